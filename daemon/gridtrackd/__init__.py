@@ -1,0 +1,1 @@
+"""The gridtrack daemon and command line."""

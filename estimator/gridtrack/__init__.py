@@ -1,0 +1,50 @@
+"""Streaming state estimation for power systems. This file lists the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gridtrack.alarms import Alarm as Alarm
+    from gridtrack.errors import InputError as InputError
+    from gridtrack.formats import read_network as read_network
+    from gridtrack.formats import read_points as read_points
+    from gridtrack.formats import read_readings as read_readings
+    from gridtrack.measurements.points import Points as Points
+    from gridtrack.measurements.readings import Readings as Readings
+    from gridtrack.network.model import Network as Network
+    from gridtrack.results import Estimate as Estimate
+    from gridtrack.results import Step as Step
+    from gridtrack.snapshot import estimate as estimate
+    from gridtrack.snapshot import trace as trace
+    from gridtrack.stream import Stream as Stream
+    from gridtrack.tracker import Tracker as Tracker
+
+# Loaded on first use, so that a command that only prints help does not pay for Numba.
+_HOMES = {
+    "Alarm": "alarms",
+    "Estimate": "results",
+    "InputError": "errors",
+    "Network": "network.model",
+    "Points": "measurements.points",
+    "Readings": "measurements.readings",
+    "Step": "results",
+    "Stream": "stream",
+    "Tracker": "tracker",
+    "estimate": "snapshot",
+    "read_network": "formats",
+    "read_points": "formats",
+    "read_readings": "formats",
+    "trace": "snapshot",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gridtrack' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"gridtrack.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

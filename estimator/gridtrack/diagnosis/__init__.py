@@ -1,0 +1,1 @@
+"""Why the readings disagree: bad meters and wrong switches."""

@@ -1,0 +1,1 @@
+"""Sparse square-root-free Givens least squares. Matrices only, no power systems."""

@@ -1,0 +1,1 @@
+"""Metered points, their readings, and h(x) with its Jacobian."""

@@ -1,0 +1,47 @@
+"""Readings in bulk, as columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridtrack.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Readings in the order of their arrival, in their points' own units."""
+
+    point: Ints  # index into the points table
+    value: Floats
+    time: Floats  # Unix seconds
+    sigma: Floats  # NaN: the points table's
+    good: Bools  # false: flagged bad by its source, which takes the point out of the estimate
+
+    @classmethod
+    def of(
+        cls,
+        point: ArrayLike,
+        value: ArrayLike,
+        time: ArrayLike,
+        sigma: ArrayLike = np.nan,
+        good: ArrayLike = True,
+    ) -> "Readings":
+        """Build from sequences; a single value stands for the whole column."""
+        indices = np.array(point, np.int64, ndmin=1)
+        count = len(indices)
+        return cls(
+            indices,
+            np.full(count, value, np.float64),
+            np.full(count, time, np.float64),
+            np.full(count, sigma, np.float64),
+            np.full(count, good, np.bool_),
+        )
+
+    def __len__(self) -> int:
+        return len(self.point)
+
+    def __getitem__(self, part: slice | Ints | Bools) -> "Readings":
+        return Readings(
+            self.point[part], self.value[part], self.time[part], self.sigma[part], self.good[part]
+        )

@@ -1,0 +1,1 @@
+"""Buses, branches and switches; topology processing; power flow."""

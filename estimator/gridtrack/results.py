@@ -1,0 +1,87 @@
+"""What the estimator hands back. Unknown numbers are NaN."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from gridtrack.alarms import Alarm
+from gridtrack.arrays import Bools, Floats
+
+
+class Step(NamedTuple):
+    """The running test after a reading. Only settling turns a suspicion into an alarm."""
+
+    objective: float  # J, the weighted residual sum
+    dof: int
+    threshold: float
+    suspect: bool
+
+
+@dataclass(frozen=True, eq=False)
+class BranchFlows:
+    """Flows into each branch at its two ends, in the network's branch order."""
+
+    p_from_mw: Floats
+    q_from_mvar: Floats
+    p_to_mw: Floats
+    q_to_mvar: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """By point, in the table's order and each point's own unit."""
+
+    measured: Floats
+    estimated: Floats
+    normalized: Floats  # signed; NaN where the other points cannot check this one
+    used: Bools  # false: silent, expired, flagged, left out as bad, or in an unobservable area
+    time: Floats  # of the reading
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The grid's state. Bus arrays are in the case's bus order."""
+
+    time: float  # of the newest reading in it
+    settled: bool  # a closed scan, iterated to convergence and screened
+    converged: bool
+    observable: bool  # every energised bus is known
+    objective: float
+    dof: int
+    threshold: float
+    method: str  # the one used, which is "full" where "decoupled" failed
+    notes: list[str]  # sentences on what was done differently from what was asked
+    bus_ids: tuple[str, ...]
+    vm_pu: Floats
+    va_deg: Floats
+    vm_std_pu: Floats
+    va_std_deg: Floats
+    p_mw: Floats
+    q_mvar: Floats
+    energised: Bools
+    rests_on_pseudo: Bools
+    flows: BranchFlows
+    closed: Bools  # by switch: the positions that the estimate uses
+    inferred_positions: Mapping[str, bool]  # switches modelled otherwise than reported, or unknown
+    unverified_switches: list[str]  # position unknown or in doubt, and the readings cannot tell
+    residuals: Residuals
+    alarms: list[Alarm]  # active
+    events: list[Alarm]  # raised or cleared by this estimate
+    _find_critical: Callable[[], list[str]] = field(repr=False)
+
+    @cached_property
+    def critical_points(self) -> list[str]:
+        """Ids of the points that no other point checks. Worked out on first use."""
+        return self._find_critical()
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What a tracker needs to resume after a restart, keyed by id."""
+
+    # value, time, sigma (None: the table's), good
+    readings: Mapping[str, tuple[float, float, float | None, bool]]
+    # reported position (None: unknown), time; only switches that have reported
+    switches: Mapping[str, tuple[bool | None, float]]
+    alarms: list[Alarm]

@@ -1,0 +1,1 @@
+"""Weighted least-squares fits of a network to its readings."""
