@@ -1,0 +1,222 @@
+"""AC power flow by sparse Newton-Raphson. Generators' reactive limits are not enforced."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridtrack.arrays import Bools, Complexes, Floats, Ints
+from gridtrack.network.model import Network
+from gridtrack.network.topology import find_islands, find_nodes, start_angles_rad
+
+_TOLERANCE_PU = 1e-10
+_MOST_ITERATIONS = 25
+_LARGEST_STEP = 0.6  # radians or per unit
+
+
+@dataclass(frozen=True, eq=False)
+class PowerFlow:
+    """By bus. Both arrays are 0 at dead buses, and NaN at live ones if it did not converge."""
+
+    converged: bool
+    voltage: Complexes  # per unit; each island's slack is at 0°
+    injection_pu: Complexes  # generation positive, shunts not included
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations:
+    """By node, which is a set of buses joined by closed breakers."""
+
+    admittance: "sparse.csr_array[np.complex128]"
+    scheduled_pu: Complexes
+    free_angle: Ints
+    free_magnitude: Ints
+
+    def surplus_pu(self, voltage: Complexes) -> Complexes:
+        """What flows into the network beyond the schedule."""
+        surplus: Complexes = voltage * (self.admittance @ voltage).conj() - self.scheduled_pu
+        return surplus
+
+    def mismatch(self, voltage: Complexes) -> Floats:
+        surplus = self.surplus_pu(voltage)
+        return np.concatenate([surplus.real[self.free_angle], surplus.imag[self.free_magnitude]])
+
+
+def power_flow(
+    network: Network,
+    closed: Bools | None = None,
+    *,
+    load_scale: float | Floats = 1.0,
+    start: Complexes | None = None,
+) -> PowerFlow:
+    """Solve every energised island, with its reference buses or its largest generator as slack.
+
+    `load_scale` (one number, or one a bus) scales the loads, and each island's generation by
+    the change in its total load. `start` is an earlier solution's voltage.
+    """
+    closed = network.initial_positions() if closed is None else closed
+    buses, generators = network.buses, network.generators
+    count, node = find_nodes(network, closed)
+    islands = find_islands(network, closed)
+    island, live = islands.of_bus, islands.energised
+    roots, is_slack = _slack_buses(network, island, live)
+
+    holds_voltage = ~np.isnan(generators.vm_setpoint_pu) & live[generators.bus]
+    held_vm = np.full(count, np.nan)
+    held_vm[node[is_slack]] = np.where(buses.vm_pu > 0, buses.vm_pu, 1.0)[is_slack]
+    held_vm[node[generators.bus[holds_voltage]]] = generators.vm_setpoint_pu[holds_voltage]
+    live_node, slack_node = _at_nodes(node, live, count), _at_nodes(node, is_slack, count)
+    scheduled = _schedule_pu(network, island, load_scale) * live
+    equations = _Equations(
+        _admittance(network, closed, node, count, live),
+        _sum_by(node, scheduled, count),
+        free_angle=np.flatnonzero(live_node & ~slack_node),
+        free_magnitude=np.flatnonzero(live_node & np.isnan(held_vm)),
+    )
+
+    root = np.zeros(len(buses), np.int64)
+    root[island[roots]] = roots
+    root = root[island]
+    slack_va = np.radians(buses.va_deg - buses.va_deg[root])[is_slack]
+
+    def at_nodes(by_bus: Complexes) -> Complexes:
+        vm, va = np.ones(count), np.zeros(count)
+        vm[node[live]], va[node[live]] = abs(by_bus[live]), np.angle(by_bus / by_bus[root])[live]
+        va[node[is_slack]] = slack_va
+        return np.where(np.isnan(held_vm), vm, held_vm) * np.exp(1j * va)
+
+    def starts() -> Iterator[Complexes]:
+        if start is not None and np.all(abs(start[live]) > 0):
+            yield at_nodes(start)
+        cold = at_nodes(np.exp(1j * start_angles_rad(network, closed, roots)))
+        candidates = [_with_angles_solved(equations, cold), cold]
+        if np.all(buses.vm_pu[live] > 0):
+            candidates.append(at_nodes(buses.vm_pu * np.exp(1j * np.radians(buses.va_deg))))
+        yield from sorted(candidates, key=lambda guess: abs(equations.mismatch(guess)).sum())
+
+    with np.errstate(all="ignore"):
+        solutions = (_newton(equations, guess) for guess in starts())
+        voltage = next((solution for solution in solutions if solution is not None), None)
+    if voltage is None:
+        unknown = np.where(live, complex(np.nan, np.nan), 0)
+        return PowerFlow(False, unknown, unknown.copy())
+
+    surplus = equations.surplus_pu(voltage)[node]
+    regulators = np.bincount(generators.bus[holds_voltage], minlength=len(buses))
+    injection = (
+        scheduled
+        + surplus.real * _shares(node, 1.0 * is_slack)
+        + 1j * surplus.imag * _shares(node, np.maximum(regulators, 1.0 * is_slack))
+    )
+    return PowerFlow(True, voltage[node] * live, injection)
+
+
+def _slack_buses(network: Network, island: Ints, live: Bools) -> tuple[Ints, Bools]:
+    """Each live island's bus at 0°, and every slack. Further references keep the file's angles."""
+    is_slack = network.buses.is_reference & live
+    generators = network.generators
+    by_size = generators.bus[np.argsort(-generators.p_mw, kind="stable")]
+    candidates = np.concatenate([np.flatnonzero(is_slack), by_size[live[by_size]]])
+    roots = candidates[np.unique(island[candidates], return_index=True)[1]]
+    is_slack[roots] = True
+    return roots, is_slack
+
+
+def _schedule_pu(network: Network, island: Ints, load_scale: float | Floats) -> Complexes:
+    buses, generators = network.buses, network.generators
+    _, island = np.unique(island, return_inverse=True)
+    before = np.bincount(island, abs(buses.load_mw))
+    after = np.bincount(island, abs(buses.load_mw) * load_scale)
+    growth = np.divide(after, before, out=np.ones(len(before)), where=before > 0)
+    generation = generators.p_mw * growth[island[generators.bus]] + 1j * generators.q_mvar
+    load = (buses.load_mw + 1j * buses.load_mvar) * load_scale
+    return (_sum_by(generators.bus, generation, len(buses)) - load) / network.base_mva
+
+
+def _admittance(
+    network: Network, closed: Bools, node: Ints, count: int, live: Bools
+) -> "sparse.csr_array[np.complex128]":
+    branches = network.branches
+    in_use = closed[: len(branches)] & live[branches.from_bus] & live[branches.to_bus]
+    terminals = np.flatnonzero(np.repeat(in_use, 2))
+    near, far = node[network.terminal_bus[terminals]], node[network.terminal_bus[terminals ^ 1]]
+    own, mutual = network.terminal_admittances_pu
+    values = np.concatenate([own[terminals], mutual[terminals], network.buses.shunt_pu * live])
+    places = np.concatenate([near, near, node]), np.concatenate([near, far, node])
+    return sparse.csr_array((values, places), shape=(count, count))
+
+
+def _newton(equations: _Equations, voltage: Complexes) -> Complexes | None:
+    free_angle, free_magnitude = equations.free_angle, equations.free_magnitude
+    # Rounding in Y·V keeps the mismatch above the tolerance beside very short lines.
+    floor = 2e-15 * abs(equations.admittance).sum(axis=1)
+    tolerance = _TOLERANCE_PU + np.concatenate([floor[free_angle], floor[free_magnitude]])
+    vm, va = abs(voltage), np.angle(voltage)
+    for _ in range(_MOST_ITERATIONS):
+        mismatch = equations.mismatch(voltage)
+        if np.all(abs(mismatch) < tolerance):
+            return voltage
+        step = _solve(_jacobian(equations, voltage), -mismatch)
+        if step is None:
+            return None
+        angle_step, magnitude_step = np.split(step, [len(free_angle)])
+        damping = _LARGEST_STEP / max(abs(magnitude_step).max(initial=0), _LARGEST_STEP)
+        va[free_angle] += damping * angle_step
+        vm[free_magnitude] *= 1 + damping * magnitude_step
+        voltage = vm * np.exp(1j * va)
+    return None
+
+
+def _jacobian(equations: _Equations, voltage: Complexes) -> "sparse.csc_array[np.float64]":
+    """Of the mismatch, by the angles and by the logarithms of the magnitudes."""
+    angles, magnitudes = equations.free_angle, equations.free_magnitude
+    diagonal = sparse.diags_array(voltage)
+    terms = diagonal @ (equations.admittance @ diagonal).conj()
+    total = sparse.diags_array(terms.sum(axis=1))
+    by_angle = sparse.csr_array(1j * (total - terms))[:, angles]
+    by_magnitude = sparse.csr_array(total + terms)[:, magnitudes]
+    blocks = [
+        [by_angle[angles].real, by_magnitude[angles].real],
+        [by_angle[magnitudes].imag, by_magnitude[magnitudes].imag],
+    ]
+    return sparse.csc_array(sparse.block_array(blocks))
+
+
+def _with_angles_solved(equations: _Equations, voltage: Complexes) -> Complexes:
+    """One linear step in the angles alone, which spreads a phase shift around its loops."""
+    count = len(equations.free_angle)
+    step = _solve(
+        _jacobian(equations, voltage)[:count, :count], -equations.mismatch(voltage)[:count]
+    )
+    turned = voltage.copy()
+    if step is not None:
+        turned[equations.free_angle] *= np.exp(1j * step)
+    return turned
+
+
+def _solve(matrix: "sparse.csc_array[np.float64]", right: Floats) -> Floats | None:
+    if not (len(right) and np.isfinite(matrix.data).all()):
+        return None
+    try:
+        solution = splu(matrix).solve(right)
+    except RuntimeError:  # singular
+        return None
+    return solution if np.isfinite(solution).all() else None
+
+
+def _at_nodes(node: Ints, marked: Bools, count: int) -> Bools:
+    return np.bincount(node[marked], minlength=count) > 0
+
+
+def _sum_by(group: Ints, values: Complexes, count: int) -> Complexes:
+    total = np.zeros(count, np.complex128)
+    np.add.at(total, group, values)
+    return total
+
+
+def _shares(node: Ints, weight: Floats) -> Floats:
+    """Each bus's part of its node's weight."""
+    total = np.bincount(node, weight)[node]
+    return np.divide(weight, total, out=np.zeros(len(node)), where=total > 0)
