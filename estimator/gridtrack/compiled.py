@@ -18,3 +18,12 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A helper that is written into each kernel that calls it."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+# Indexing with this type spares the test for negative indices, which stops vectorisation.
+unsigned = cast(Callable[[object], int], numba.uint64)

@@ -1,0 +1,43 @@
+"""Inner loops over stretches of flat arrays. Offsets instead of slices keep them allocation-free."""
+
+from gridtrack.arrays import Floats
+from gridtrack.compiled import inlined, unsigned
+
+
+@inlined
+def clear(x: Floats, x_at: int, count: int) -> None:
+    for j in range(unsigned(count)):
+        x[unsigned(x_at) + j] = 0.0
+
+
+@inlined
+def copy(x: Floats, x_at: int, y: Floats, y_at: int, count: int) -> None:
+    """x ← y"""
+    for j in range(unsigned(count)):
+        x[unsigned(x_at) + j] = y[unsigned(y_at) + j]
+
+
+@inlined
+def subtract(x: Floats, x_at: int, scale: float, y: Floats, y_at: int, count: int) -> None:
+    """x ← x − scale·y"""
+    for j in range(unsigned(count)):
+        x[unsigned(x_at) + j] -= scale * y[unsigned(y_at) + j]
+
+
+@inlined
+def dot(x: Floats, x_at: int, y: Floats, y_at: int, count: int) -> float:
+    total = 0.0
+    for j in range(unsigned(count)):
+        total += x[unsigned(x_at) + j] * y[unsigned(y_at) + j]
+    return total
+
+
+@inlined
+def rotate(
+    u: Floats, u_at: int, p: Floats, p_at: int, count: int, lead: float, cos: float, sin: float
+) -> None:
+    """(p, u) ← (p − lead·u, cos·u + sin·p): one square-root-free Givens rotation."""
+    for j in range(unsigned(count)):
+        old_u, old_p = u[unsigned(u_at) + j], p[unsigned(p_at) + j]
+        p[unsigned(p_at) + j] = old_p - lead * old_u
+        u[unsigned(u_at) + j] = cos * old_u + sin * old_p

@@ -1,0 +1,53 @@
+"""Triangular solves with the factor, in pivot order, and products with A. All work in place."""
+
+from gridtrack.arrays import Floats, Ints
+from gridtrack.compiled import kernel, unsigned
+from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PIVOTS, SIZE, U_AT
+
+
+@kernel
+def forward(fronts: Ints, columns: Ints, u: Floats, d: Floats, x: Floats) -> None:
+    """x ← D⁻¹U⁻ᵀx, with 0 at empty pivots."""
+    for front in range(len(fronts) - 1):
+        size, at = unsigned(fronts[front, SIZE]), unsigned(fronts[front, COLUMNS_AT])
+        for k in range(unsigned(fronts[front, PIVOTS])):
+            pivot = unsigned(fronts[front, FIRST]) + k
+            y = x[pivot]
+            if y != 0.0:
+                line = unsigned(fronts[front, U_AT]) + k * size
+                for j in range(k + unsigned(1), size):
+                    x[unsigned(columns[at + j])] -= y * u[line + j]
+                x[pivot] = y / d[pivot] if d[pivot] > 0.0 else 0.0
+
+
+@kernel
+def backward(fronts: Ints, columns: Ints, u: Floats, x: Floats) -> None:
+    """x ← U⁻¹x"""
+    for front in range(len(fronts) - 2, -1, -1):
+        size, at = unsigned(fronts[front, SIZE]), unsigned(fronts[front, COLUMNS_AT])
+        for k in range(fronts[front, PIVOTS] - 1, -1, -1):
+            line = unsigned(fronts[front, U_AT] + k * fronts[front, SIZE])
+            total = 0.0
+            for j in range(unsigned(k + 1), size):
+                total += u[line + j] * x[unsigned(columns[at + j])]
+            x[fronts[front, FIRST] + k] -= total
+
+
+@kernel
+def multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats) -> None:
+    """out ← Ax"""
+    for row in range(len(out)):
+        total = 0.0
+        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+            total += data[entry] * x[unsigned(indices[entry])]
+        out[row] = total
+
+
+@kernel
+def add_transposed(indptr: Ints, indices: Ints, data: Floats, y: Floats, out: Floats) -> None:
+    """out ← out + Aᵀy"""
+    for row in range(len(y)):
+        scale = y[row]
+        if scale != 0.0:
+            for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+                out[unsigned(indices[entry])] += scale * data[entry]

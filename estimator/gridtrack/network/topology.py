@@ -1,0 +1,84 @@
+"""The topology processor: from switch positions to electrical nodes and islands."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.network.model import Network
+
+
+class Islands(NamedTuple):
+    of_bus: Ints
+    energised: Bools  # by bus
+
+
+def components(count: int, tails: Ints, heads: Ints) -> tuple[int, Ints]:
+    """The number of connected components of a graph, and the component of each vertex."""
+    if len(tails) == 0:
+        return count, np.arange(count)
+    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(count, count))
+    found, labels = csgraph.connected_components(graph, directed=False)
+    return int(found), labels.astype(np.int64)
+
+
+def conducting(network: Network, closed: Bools) -> Bools:
+    """The switches that are closed and have both their buses in service."""
+    from_bus, to_bus = network.switch_ends
+    in_service = network.buses.in_service
+    return closed & in_service[from_bus] & in_service[to_bus]
+
+
+def find_nodes(network: Network, closed: Bools) -> tuple[int, Ints]:
+    """Merge the buses that closed breakers join: the node count, and each bus's node."""
+    breakers = network.breakers
+    joins = conducting(network, closed)[len(network.branches) :]
+    return components(len(network.buses), breakers.from_bus[joins], breakers.to_bus[joins])
+
+
+def find_islands(network: Network, closed: Bools) -> Islands:
+    """An island is energised when it holds a generator or a reference bus."""
+    from_bus, to_bus = network.switch_ends
+    joins = conducting(network, closed)
+    count, of_bus = components(len(network.buses), from_bus[joins], to_bus[joins])
+    has_source = np.zeros(count, np.bool_)
+    has_source[of_bus[network.generators.bus]] = True
+    has_source[of_bus[network.buses.is_reference]] = True
+    return Islands(of_bus, has_source[of_bus] & network.buses.in_service)
+
+
+def start_angles_rad(network: Network, closed: Bools, roots: Ints) -> Floats:
+    """No-load bus angles: 0 at the roots, and transformer shifts followed outward from them."""
+    count = len(network.buses)
+    joins = conducting(network, closed)
+    shift = np.concatenate([np.angle(network.branches.tap), np.zeros(len(network.breakers))])[joins]
+    if not shift.any():
+        return np.zeros(count)
+    from_bus, to_bus = (ends[joins] for ends in network.switch_ends)
+    # A shifter in a loop cannot be followed exactly. The stiffest tree leaves the misfit on a weak
+    # branch, where it causes the least flow.
+    length = np.concatenate([abs(network.branches.impedance_pu), np.zeros(len(network.breakers))])
+    length = length[joins] + 1e-12
+    low, high = np.minimum(from_bus, to_bus), np.maximum(from_bus, to_bus)
+    by_length = np.argsort(length, kind="stable")
+    pairs, first = np.unique((low * count + high)[by_length], return_index=True)
+    stiffest = by_length[first]
+    graph = sparse.csr_array((length[stiffest], (low[stiffest], high[stiffest])), (count, count))
+    _, parent, _ = csgraph.dijkstra(
+        csgraph.minimum_spanning_tree(graph),
+        directed=False,
+        indices=roots,
+        return_predecessors=True,
+        min_only=True,
+    )
+    child = np.flatnonzero(parent >= 0)
+    above = np.where(parent >= 0, parent, np.arange(count)).astype(np.int64)
+    pair = np.minimum(child, above[child]) * count + np.maximum(child, above[child])
+    edge = stiffest[np.searchsorted(pairs, pair)]
+    angle = np.zeros(count)
+    angle[child] = np.where(to_bus[edge] == child, -shift[edge], shift[edge])
+    while (above != above[above]).any():  # pointer jumping sums each path in log(depth) rounds
+        angle, above = angle + angle[above], above[above]
+    return angle

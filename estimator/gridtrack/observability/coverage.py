@@ -1,0 +1,145 @@
+"""What a set of rows determines, and which of them can be used to estimate it.
+
+The questions are put to the lossless P–θ and Q–V models with random whole-number susceptances, in
+exact arithmetic, so the answers depend on the metering and the topology but not on the loading.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from gridtrack.arrays import Bools, Ints
+from gridtrack.givens.exact import ExactFactor
+from gridtrack.measurements.model import Model
+from gridtrack.measurements.points import Kind
+from gridtrack.network.topology import Islands, components
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    usable: Bools  # by row: offered, and about nothing that stays unknown
+    pinned: Bools  # by column: held at its start value, as a reference or for want of rows
+    known: Bools  # by column; an angle counts as known only against its island's reference
+    branch_known: Bools  # by branch: open, or its flows are determined
+    observable_island: Ints  # by node
+    references: Ints  # the bus held at 0° in each island that has no angle point
+    energised: Bools  # by bus
+
+    def same_columns(self, other: "Coverage") -> bool:
+        return np.array_equal(self.pinned, other.pinned) and np.array_equal(self.known, other.known)
+
+
+def generic_matrix(model: Model, closed: Bools, rows: Ints) -> "sparse.csr_array[np.int64]":
+    """These rows of the lossless model, with one column a block."""
+    count = len(model.network.branches)
+    susceptance = np.random.default_rng(0).integers(1, 2**20, count) * closed[:count]
+    entries = model.linear_entries(susceptance.astype(np.float64)).astype(np.int64)
+    shape = (len(model.kind), model.block_count)
+    return sparse.csr_array((entries, model.block, model.starts), shape=shape)[rows]
+
+
+def find_coverage(
+    model: Model, closed: Bools, islands: Islands, offered: Bools, *, angles_only: bool = False
+) -> Coverage:
+    """`closed` holds the conducting switches. With `angles_only`, magnitudes are taken as given."""
+    from_node, to_node = model.terminal_node[0::2], model.terminal_node[1::2]
+    in_use = closed[: len(from_node)]
+    node = model.node_of_bus[model.bus]
+    # A point on an open switch should read zero, whatever the state is.
+    on_open = ~np.append(closed, True)[model.switch]
+    needs_voltage = (model.is_injection | (model.kind == Kind.VA)) & ~on_open
+    usable = offered & (islands.energised[model.bus] | on_open)
+    while True:
+        angle = _null_vector(model, closed, islands, usable & ~on_open, 0)
+        has_voltage = np.zeros(model.node_count, np.bool_)
+        has_voltage[model.node_of_bus[islands.energised]] = True
+        if not angles_only:
+            has_voltage &= _null_vector(model, closed, islands, usable & ~on_open, 1) == 0
+        tied = in_use & (angle[from_node] == angle[to_node])
+        tied &= has_voltage[from_node] & has_voltage[to_node]
+        unknown = in_use & ~tied
+        spoiled = needs_voltage & ~has_voltage[node]
+        if unknown.any():
+            spoiled |= model.sum_terminals(np.repeat(unknown, 2).astype(np.float64)) > 0
+        if not (usable & spoiled).any():
+            break
+        usable &= ~spoiled
+
+    # The extra vertex stands for the common clock of the angle points.
+    timed = node[usable & (model.kind == Kind.VA)]
+    _, labels = components(
+        model.node_count + 1,
+        np.concatenate([from_node[tied], timed]),
+        np.concatenate([to_node[tied], np.full(len(timed), model.node_count)]),
+    )
+    label, clock = labels[:-1], labels[-1]
+    anchors, in_main = _choose_references(model, islands, label, has_voltage)
+    anchors = anchors[label[model.node_of_bus[anchors]] != clock]
+
+    pinned, known = np.zeros((2, model.block_count, 2), np.bool_)
+    nodes = slice(model.node_count)
+    pinned[model.node_of_bus[anchors], 0] = True
+    pinned[nodes, 1] = angles_only | ~has_voltage
+    known[nodes, 0], known[nodes, 1] = in_main & has_voltage, has_voltage
+    if model.block_count > model.node_count:
+        flows = slice(model.node_count, None)
+        for half in range(2):
+            rows = np.flatnonzero(usable & (model.half == half) & (model.kind < Kind.P_BRANCH))
+            exact = ExactFactor(generic_matrix(model, closed, rows)[:, flows])
+            pinned[flows, half], known[flows, half] = exact.free, exact.null_vector() == 0
+    references = anchors[known[model.node_of_bus[anchors], 0]]
+    return Coverage(
+        usable, pinned.ravel(), known.ravel(), ~unknown, label, references, islands.energised
+    )
+
+
+def _null_vector(model: Model, closed: Bools, islands: Islands, rows: Bools, half: int) -> Ints:
+    """By node: equal where the difference is determined, and 0 where the value itself is."""
+    rows = rows & (model.half == half)
+    ground = model.block_count
+    # Flow and voltage points tie nodes together outright; only injections need elimination.
+    terminal = model.element[rows & (model.kind >= Kind.P_BRANCH) & (model.kind < Kind.I_MAGNITUDE)]
+    direct = model.node_of_bus[model.bus[rows & (model.kind <= Kind.V)]]
+    count, labels = components(
+        ground + 1,
+        np.concatenate([model.terminal_node[terminal], direct]),
+        np.concatenate([model.terminal_node[terminal ^ 1], np.full(len(direct), ground)]),
+    )
+    value = np.arange(1, count + 1)
+    value[labels[ground]] = 0
+    ends = labels[model.terminal_node].reshape(-1, 2)
+    crossing = closed[: len(ends)] & (ends[:, 0] != ends[:, 1])
+    crossing &= islands.energised[model.network.branches.from_bus]
+    if crossing.any():
+        sums = np.flatnonzero(rows & (model.kind > Kind.V) & (model.kind < Kind.P_BRANCH))
+        blocks = np.flatnonzero(labels[:-1] != labels[ground])
+        ones = np.ones(len(blocks), np.int64)
+        merge = sparse.csr_array((ones, (blocks, labels[blocks])), shape=(ground, count))
+        value = ExactFactor(generic_matrix(model, closed, sums) @ merge).null_vector()
+        value[labels[ground]] = 0
+    return value[labels[: model.node_count]]
+
+
+def _choose_references(
+    model: Model, islands: Islands, label: Ints, has_voltage: Bools
+) -> tuple[Ints, Bools]:
+    """A bus for each observable island, and the nodes in each electrical island's largest one."""
+    network = model.network
+    merit = 2 * network.buses.is_reference.astype(np.int64)
+    merit[network.generators.bus] |= 1
+    by_merit = np.argsort(-merit, kind="stable")
+    of_bus = label[model.node_of_bus]
+    # Angle points can tie several electrical islands into one observable island, so take pairs.
+    _, first, piece = np.unique(
+        (of_bus * len(merit) + islands.of_bus)[by_merit], return_index=True, return_inverse=True
+    )
+    anchors = by_merit[first]
+    size = np.bincount(piece, has_voltage[model.node_of_bus[by_merit]])
+    ranking = np.lexsort((-merit[anchors], -size))
+    _, best = np.unique(islands.of_bus[anchors[ranking]], return_index=True)
+    is_main = np.zeros(len(anchors), np.bool_)
+    is_main[ranking[best]] = True
+    in_main = np.zeros(model.node_count, np.bool_)
+    in_main[model.node_of_bus[by_merit]] = is_main[piece]
+    return anchors, in_main
