@@ -1,0 +1,101 @@
+"""Turns the worker's results into stored alarms and encoded messages, on the worker's thread."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import structlog
+
+from gridtrack.alarms import Alarm
+from gridtrack.network.model import Network
+from gridtrack.results import Estimate
+from gridtrackd import outbound
+from gridtrackd.metrics import Metrics
+from gridtrackd.outbox import Outgoing
+from gridtrackd.settings import OutputSettings
+from gridtrackd.store import NumberedEvent, Store
+
+log = structlog.get_logger()
+
+_BUS_TOPICS_UP_TO = 200
+_BUS_INTERVAL_S = 0.25  # a message a bus is too dear for every scan of a fast stream
+
+
+class Result(NamedTuple):
+    """What crosses from the worker to the event loop."""
+
+    outgoing: Outgoing
+    estimate: Estimate | None = None
+    events: tuple[Alarm, ...] = ()
+    active: list[Alarm] | None = None  # None: unchanged
+
+
+class Publisher:
+    def __init__(
+        self,
+        settings: OutputSettings,
+        network: Network,
+        store: Store,
+        metrics: Metrics,
+        sequence: Iterator[int],
+        deliver: Callable[[Result], object],
+    ) -> None:
+        self._branch_ids = network.branches.ids if settings.branches else None
+        self._bus_topics = settings.bus_topics
+        if settings.bus_topics is None:
+            self._bus_topics = len(network.buses.ids[network.buses.listed]) <= _BUS_TOPICS_UP_TO
+        self._store = store
+        self._metrics = metrics
+        self._sequence = sequence
+        self._deliver = deliver
+        self._for_buses: outbound.Payload | None = None
+        self._buses_allowed_at = 0.0
+
+    @property
+    def buses_due_in_s(self) -> float:
+        return self._buses_allowed_at - time.monotonic() if self._for_buses else math.inf
+
+    def scan(self, estimate: Estimate) -> None:
+        if estimate.events:
+            self.alarms(estimate.events, estimate.alarms)
+        seq = next(self._sequence)
+        payload = outbound.estimate_payload(estimate, seq)
+        messages = outbound.encode_table("estimate", payload, "bus")
+        if self._branch_ids is not None:
+            flows = outbound.branches_payload(estimate, self._branch_ids, seq)
+            messages[:0] = outbound.encode_table("estimate/branches", flows, "branch")
+        self._metrics.count_scan(estimate, time.time())
+        self._deliver(Result(Outgoing(scan=messages), estimate))
+        if self._bus_topics:
+            self._for_buses = payload
+
+    def tracking(self, estimate: Estimate) -> None:
+        payload = outbound.estimate_payload(estimate, next(self._sequence))
+        self._metrics.estimates.labels("tracking").inc()
+        messages = outbound.encode_table("estimate", payload, "bus")
+        self._deliver(Result(Outgoing(tracking=messages), estimate))
+
+    def buses(self) -> None:
+        """Send the last scan's bus topics, if they have not been sent."""
+        if self._for_buses:
+            messages = [
+                (f"bus/{outbound.topic_level(bus['id'])}", outbound.encode(bus))
+                for bus in outbound.bus_payloads(self._for_buses)
+            ]
+            self._for_buses, self._buses_allowed_at = None, time.monotonic() + _BUS_INTERVAL_S
+            self._deliver(Result(Outgoing(buses=messages)))
+
+    def alarms(self, events: list[Alarm], active: list[Alarm]) -> None:
+        numbered = self._store.save_alarms(events, active)
+        self._metrics.count_alarms(events, active)
+        self._deliver(alarm_result(numbered, active))
+        for event in events:
+            say = log.warning if event.state == "raised" else log.info
+            say(f"alarm {event.state}", kind=event.kind, id=event.id, message=event.message[:500])
+
+
+def alarm_result(events: list[NumberedEvent], active: list[Alarm]) -> Result:
+    encoded = [(number, outbound.encode_alarm(alarm)) for number, alarm in events]
+    outgoing = Outgoing(alarm_events=encoded, alarms=outbound.encode_alarms(active))
+    return Result(outgoing, events=tuple(alarm for _, alarm in events), active=active)

@@ -1,0 +1,338 @@
+"""The daemon: broker → intake → worker → outbox → broker, with HTTP beside them."""
+
+import asyncio
+import contextlib
+import itertools
+import os
+import signal
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import structlog
+from aiohttp.web import Application, AppRunner
+from msgspec.structs import replace
+
+from gridtrack.alarms import Alarm
+from gridtrack.errors import InputError
+from gridtrack.measurements.points import Points
+from gridtrack.network.model import Network
+from gridtrack.results import Checkpoint, Estimate
+from gridtrackd import broker, dashboard, logs, systemd, web
+from gridtrackd.grid import build_tracker, load_grid
+from gridtrackd.inbound import Decoder, subscriptions
+from gridtrackd.intake import Clock, Intake
+from gridtrackd.link import Link
+from gridtrackd.metrics import Metrics
+from gridtrackd.outbound import SCHEMA, encode
+from gridtrackd.outbox import Outbox
+from gridtrackd.publisher import Publisher, Result, alarm_result
+from gridtrackd.settings import Settings, load_settings
+from gridtrackd.store import Store
+from gridtrackd.worker import Worker
+
+if TYPE_CHECKING:
+    from gridtrack.tracker import Tracker
+
+log = structlog.get_logger()
+
+_THREAD_NAME = "gridtrack-worker"
+_NEED_A_RESTART = ("mqtt", "http", "state")
+
+T = TypeVar("T")
+
+
+class Service:
+    """Building one reads the grid's files. Everything else happens in `run`."""
+
+    def __init__(self, settings: Settings, *, config_path: str | Path | None = None) -> None:
+        self.settings = settings
+        self.network, self.points = load_grid(settings)
+        broker.tls_context(settings.mqtt)  # a bad certificate is bad config, not an outage
+        self.metrics = Metrics()
+        self.latest: Estimate | None = None
+        self.last_scan: Estimate | None = None
+        self.active_alarms: list[Alarm] = []
+        self.recent_alarms: deque[Alarm] = deque(maxlen=100)  # events, oldest first
+        self.http_port: int | None = None
+
+        self._config_path = config_path
+        self._callbacks: list[Callable[[Estimate], None]] = []
+        self._sequence = itertools.count(1)
+        self._clock = Clock()
+        self._rejections = logs.Allowance(burst=100, per_s=10)
+        self._store = Store(settings.state, self.metrics)
+        self._outbox = Outbox(settings.mqtt.prefix, self.metrics)
+        self._intake = self._new_intake(settings, self.network, self.points)
+        self._link = Link(
+            settings.mqtt, subscriptions(settings), self._receive, self._outbox, self.metrics
+        )
+        self._worker: Worker | None = None
+        self._stopping = asyncio.Event()
+        self._reloading = asyncio.Event()
+        self.metrics.queue_depth.set_function(lambda: self._intake.depth)
+        self.metrics.broker_connected.set_function(lambda: self.broker_connected)
+        self.metrics.ready.set_function(lambda: self.why_not_ready() is None)
+
+        self.app = Application()
+        web.add_routes(self.app, self)
+        dashboard.add_routes(self.app, self)
+
+    @property
+    def broker_connected(self) -> bool:
+        return self._link.problem is None
+
+    @property
+    def last_reading_at(self) -> float | None:
+        return self._intake.last_reading_at
+
+    def subscribe(self, callback: Callable[[Estimate], None]) -> None:
+        """Have `callback` called on the event loop with every published estimate."""
+        self._callbacks.append(callback)
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def reload(self) -> None:
+        self._reloading.set()
+
+    def why_unhealthy(self) -> str | None:
+        silent_s = time.monotonic() - self._worker.heartbeat if self._worker else 0
+        if silent_s > self.settings.limits.stuck_after_s:
+            return f"the estimator has been stuck for {silent_s:.0f} s"
+        return None
+
+    def why_not_ready(self) -> str | None:
+        if self._stopping.is_set():
+            return "stopping"
+        if self._worker is None:
+            return "compiling or loading the numerical kernels"
+        return self.why_unhealthy() or self._link.problem
+
+    async def run(self) -> None:
+        """Serve until `stop`. Raises `InputError` if the config cannot be put to work."""
+        runner = AppRunner(self.app, access_log=None, shutdown_timeout=0.5)
+        await runner.setup()
+        watchdog = asyncio.create_task(self._feed_watchdog())
+        try:
+            self.http_port = await web.listen(runner, self.settings.http)
+            log.info("listening", url=f"http://{self.settings.http.host}:{self.http_port}/")
+            checkpoint, unsent = self._store.load()
+            self.metrics.count_alarms([], checkpoint.alarms)
+            self._deliver(alarm_result(unsent, checkpoint.alarms))
+            log.info("loading the numerical kernels; the first start compiles them")
+            preparing = _in_thread(self._warm_tracker)
+            await _first_of(preparing, self._stopping)
+            if preparing.done():
+                await self._estimate(preparing.result(), checkpoint)
+        finally:
+            watchdog.cancel()
+            self._intake.close()
+            await runner.cleanup()
+            if not self.why_unhealthy():  # a stuck worker may be in the middle of a write
+                self._store.close()
+
+    def _warm_tracker(self) -> "Tracker":
+        tracker = build_tracker(self.settings, self.network, self.points)
+        import_module("gridtrack.tracker").warm_up()
+        return tracker
+
+    async def _estimate(self, tracker: "Tracker", checkpoint: Checkpoint) -> None:
+        working = self._start_worker(tracker, checkpoint)
+        linking = asyncio.create_task(self._link.run())
+        # Not waiting for the broker: its absence is an outage to ride out, not a failed start.
+        systemd.notify("READY=1")
+        log.info("estimating", buses=len(self.network.buses), points=len(self.points))
+        try:
+            while True:
+                await _first_of(working, linking, self._stopping, self._reloading)
+                if self._stopping.is_set() or working.done() or linking.done():
+                    break
+                systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+                self._reloading.clear()
+                working = await self._reload(working)
+                systemd.notify("READY=1")
+            if linking.done():
+                linking.result()
+        finally:
+            systemd.notify("STOPPING=1")
+            try:
+                await self._retire_worker(working, self.settings, self.network, self.points)
+            finally:
+                await self._link.close(linking)
+            # The broker has been told that these arrived, so it will not send them again.
+            self._intake.close()
+            while work := self._intake.take(0):
+                self._store.save_positions(work.switch_events)
+            self._store.mark_published(self._outbox.published_through)
+            log.info("stopped")
+
+    async def _reload(self, working: asyncio.Future[Checkpoint]) -> asyncio.Future[Checkpoint]:
+        try:
+            settings, tracker = await _in_thread(self._load_again)
+        except Exception as error:  # whatever is wrong with the new one, the old one works
+            self.metrics.reloads.labels("failed").inc()
+            problems = list(getattr(error, "problems", [repr(error)]))
+            log.error("reload refused; keeping the old config", problems=problems)
+            return working
+        checkpoint = await self._retire_worker(working, settings, tracker.network, tracker.points)
+        self.settings, self.network, self.points = settings, tracker.network, tracker.points
+        self.latest = self.last_scan = None  # their arrays follow the old tables
+        self._link.change_filters(subscriptions(settings))
+        self.metrics.reloads.labels("ok").inc()
+        log.info("reloaded", buses=len(self.network.buses), points=len(self.points))
+        return self._start_worker(tracker, checkpoint)
+
+    def _load_again(self) -> tuple[Settings, "Tracker"]:
+        if self._config_path is None:
+            raise InputError("this service has no config file")
+        loaded = load_settings(self._config_path)
+        kept = {name: getattr(self.settings, name) for name in _NEED_A_RESTART}
+        tracker = build_tracker(loaded, *load_grid(loaded))
+        if changed := [name for name in kept if getattr(loaded, name) != kept[name]]:
+            log.warning("these sections change only on a restart", sections=changed)
+        if loaded.log != self.settings.log:
+            logs.configure(loaded.log)
+        return replace(loaded, **kept), tracker
+
+    def _new_intake(self, settings: Settings, network: Network, points: Points) -> Intake:
+        return Intake(
+            Decoder(settings, network, points),
+            settings.limits,
+            self.metrics,
+            self._clock,
+            point_count=len(points),
+            switch_count=len(network.switch_ids),
+        )
+
+    def _start_worker(
+        self, tracker: "Tracker", checkpoint: Checkpoint
+    ) -> asyncio.Future[Checkpoint]:
+        loop = asyncio.get_running_loop()
+
+        def deliver(result: Result) -> None:
+            loop.call_soon_threadsafe(self._deliver, result)
+
+        settings, store, metrics = self.settings, self._store, self.metrics
+        publisher = Publisher(
+            settings.output, self.network, store, metrics, self._sequence, deliver
+        )
+        self._worker = Worker(
+            settings,
+            tracker,
+            self._intake,
+            store,
+            publisher,
+            metrics,
+            lambda: self._outbox.published_through,
+        )
+        return _in_thread(partial(self._worker.run, checkpoint))
+
+    async def _retire_worker(
+        self, working: asyncio.Future[Checkpoint], *next_grid: Any
+    ) -> Checkpoint:
+        """Let it finish its backlog, while later messages gather in a new intake."""
+        old, self._intake = self._intake, self._new_intake(*next_grid)
+        self._intake.last_reading_at = old.last_reading_at
+        old.close()
+        while not working.done():
+            if problem := self.why_unhealthy():
+                raise RuntimeError(problem)
+            await asyncio.wait([working], timeout=0.5)
+        return working.result()
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        self.metrics.messages.inc()
+        for refusal in self._intake.receive(topic, payload, retained):
+            if (suppressed := self._rejections.spend()) is not None:
+                reason = self._intake.decoder.explain(refusal)
+                about = {"topic": topic[:500], "reason": reason, "count": refusal.count}
+                log.warning("message refused", **about)
+                extra = {"cause": refusal.cause, "suppressed": suppressed}
+                self._outbox.put_rejected(encode({"schema": SCHEMA} | about | extra))
+
+    def _deliver(self, result: Result) -> None:
+        self._outbox.put(result.outgoing)
+        self.recent_alarms.extend(result.events)
+        if result.active is not None:
+            self.active_alarms = result.active
+        if result.estimate is not None:
+            self.latest = result.estimate
+            if result.outgoing.scan:
+                self.last_scan = result.estimate
+            for callback in self._callbacks:
+                callback(result.estimate)
+
+    async def _feed_watchdog(self) -> None:
+        interval_s = systemd.watchdog_interval_s()
+        while True:
+            if self._worker is None:  # compiling can outlast the unit's start timeout
+                systemd.notify("EXTEND_TIMEOUT_USEC=30000000")
+            if interval_s and not self.why_unhealthy():
+                systemd.notify("WATCHDOG=1")
+            await asyncio.sleep(min(interval_s or 10, 10))
+
+
+def _in_thread(call: Callable[[], T]) -> asyncio.Future[T]:
+    """Unlike an executor's, this thread cannot keep a stopping process alive."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name=_THREAD_NAME, daemon=True).start()
+    return asyncio.wrap_future(future)
+
+
+async def _first_of(*awaited: asyncio.Future[Any] | asyncio.Event) -> None:
+    waits = [asyncio.create_task(one.wait()) for one in awaited if isinstance(one, asyncio.Event)]
+    futures = [one for one in awaited if isinstance(one, asyncio.Future)]
+    try:
+        await asyncio.wait([*waits, *futures], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for wait in waits:
+            wait.cancel()
+
+
+def serve(config_path: str | Path) -> int:
+    """Run as a process, with logs and signals, and return the exit status."""
+    try:
+        settings = load_settings(config_path)
+        logs.configure(settings.log)
+        # paho needs add_reader, which Windows' default loop lacks.
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            runner.run(_run_with_signals(Service(settings, config_path=config_path)))
+        status = 0
+    except InputError as error:
+        print(error, file=sys.stderr)
+        status = 2
+    except Exception:
+        log.exception("stopped by an internal error")
+        status = 1
+    for thread in threading.enumerate():
+        if thread.name == _THREAD_NAME:
+            thread.join(0.2)
+            if thread.is_alive():  # still compiling, or stuck: unloading LLVM under it would crash
+                sys.stderr.flush()
+                os._exit(status)
+    return status
+
+
+async def _run_with_signals(service: Service) -> None:
+    loop = asyncio.get_running_loop()
+    actions = {"SIGTERM": service.stop, "SIGINT": service.stop, "SIGHUP": service.reload}
+    for name, action in actions.items():
+        with contextlib.suppress(AttributeError, NotImplementedError):  # Windows has Ctrl-C only
+            loop.add_signal_handler(getattr(signal, name), action)
+    await service.run()

@@ -1,0 +1,160 @@
+"""The one thread that owns the tracker. It lives from a start or reload to the next."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import structlog
+
+import gridtrack
+from gridtrack.alarms import Alarm, AlarmBook
+from gridtrack.results import Checkpoint, Estimate
+from gridtrackd.events import Batch, feed
+from gridtrackd.grid import build_tracker
+from gridtrackd.intake import Intake, Work
+from gridtrackd.metrics import Metrics
+from gridtrackd.publisher import Publisher
+from gridtrackd.settings import Settings
+from gridtrackd.store import Store
+
+if TYPE_CHECKING:
+    from gridtrack.tracker import Tracker
+
+log = structlog.get_logger()
+
+_HEARTBEAT_S = 0.5
+# After a handful of readings the worker pauses, so that it does not fight the event loop for the
+# interpreter over every single message.
+_HANDFUL = 256
+_PAUSE_S = 0.002
+_TRACKING_SHARE = 0.1  # of the worker's time, at most
+
+
+class Worker:
+    def __init__(
+        self,
+        settings: Settings,
+        tracker: "Tracker",
+        intake: Intake,
+        store: Store,
+        publisher: Publisher,
+        metrics: Metrics,
+        published_through: Callable[[], int],
+    ) -> None:
+        self.heartbeat = time.monotonic()
+        self._settings = settings
+        self._tracker = tracker
+        self._intake = intake
+        self._store = store
+        self._publisher = publisher
+        self._metrics = metrics
+        self._published_through = published_through
+        self._tracking_at = math.inf  # monotonic, like the next two
+        self._tracking_cost_s = 0.0
+        self._save_at = time.monotonic() + settings.state.save_interval_s
+        self._unsaved = False
+
+    def run(self, checkpoint: Checkpoint) -> Checkpoint:
+        """Work until the intake is closed and empty, and return the state to resume from."""
+        self._guarded(lambda: self._resume(checkpoint))
+        now = 0.0
+        while work := self._intake.take(self._wait_s(now)):
+            self.heartbeat, now = time.monotonic(), work.now
+            self._guarded(partial(self._step, work))
+            if work.batch and len(work.batch) < _HANDFUL and self._intake.depth < _HANDFUL:
+                time.sleep(_PAUSE_S)
+        self._guarded(lambda: self._publish(self._stream.flush()))
+        self._publisher.buses()
+        checkpoint = self._tracker.checkpoint()
+        self._store.save_readings(checkpoint.readings)
+        return checkpoint
+
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        self._tracker.restore(checkpoint)
+        self._stream = gridtrack.Stream(self._tracker)
+
+    def _wait_s(self, now: float) -> float:
+        deadline = self._stream.deadline
+        until_deadline = math.inf if deadline is None else deadline - max(now, time.time())
+        until_tracking = self._tracking_at - time.monotonic()
+        waits = (until_deadline, until_tracking, self._publisher.buses_due_in_s, _HEARTBEAT_S)
+        return max(min(waits), 0.001)
+
+    def _step(self, work: Work) -> None:
+        if work.batch:
+            self._take(work.batch)
+        # Stored first: whatever happens next, a restart has these positions.
+        self._store.save_positions(work.switch_events)
+        for event in work.switch_events:
+            self._publish(self._timed(partial(feed, self._stream, event)))
+        deadline = self._stream.deadline
+        if deadline is not None and deadline < work.now:
+            self._publish(self._timed(partial(self._stream.tick, work.now)))
+        if time.monotonic() >= self._tracking_at:
+            self._track()
+        if self._publisher.buses_due_in_s <= 0:
+            self._publisher.buses()
+        self._store.mark_published(self._published_through())
+        if self._store.path and time.monotonic() >= self._save_at:
+            self._store.save_readings(
+                self._tracker.checkpoint().readings if self._unsaved else None
+            )
+            self._unsaved = not self._store.ok
+            self._save_at = time.monotonic() + self._settings.state.save_interval_s
+
+    def _take(self, batch: Batch) -> None:
+        skipped_before, started = self._tracker.skipped, time.perf_counter()
+        try:
+            scans = self._timed(partial(feed, self._stream, batch))
+        finally:
+            skipped = self._tracker.skipped - skipped_before
+            self._metrics.skipped.inc(skipped)
+            self._metrics.taken.inc(len(batch) - skipped)
+        self._unsaved = True
+        self._publish(scans)
+        if scans:
+            return
+        self._metrics.update_seconds.observe(time.perf_counter() - started)
+        interval_s = self._settings.output.tracking_interval_s
+        if interval_s and skipped < len(batch) and self._tracking_at == math.inf:
+            wait_s = max(interval_s, self._tracking_cost_s / _TRACKING_SHARE)
+            self._tracking_at = time.monotonic() + wait_s
+
+    def _timed(self, call: Callable[[], list[Estimate]]) -> list[Estimate]:
+        started = time.perf_counter()
+        scans = call()
+        each_s = (time.perf_counter() - started) / max(len(scans), 1)
+        for _ in scans:
+            self._metrics.settle_seconds.observe(each_s)
+        return scans
+
+    def _publish(self, scans: list[Estimate]) -> None:
+        for estimate in scans:
+            self._tracking_at, self.heartbeat = math.inf, time.monotonic()
+            self._publisher.scan(estimate)
+
+    def _track(self) -> None:
+        self._tracking_at, started = math.inf, time.thread_time()
+        if (estimate := self._tracker.peek()) is not None:
+            self._publisher.tracking(estimate)
+        self._tracking_cost_s = time.thread_time() - started
+
+    def _guarded(self, step: Callable[[], None]) -> None:
+        try:
+            step()
+        except Exception as error:
+            log.exception("estimator fault; starting afresh from the switch positions")
+            self._metrics.faults.inc()
+            self._start_afresh(error)
+
+    def _start_afresh(self, error: Exception) -> None:
+        """The readings go, since one of them may be the cause. The next good scan clears this."""
+        book = AlarmBook(self._store.active)
+        message = f"The estimator failed ({type(error).__name__}) and waits for new readings."
+        if events := book.reconcile([*book.active, Alarm("diverged", message)], time.time()):
+            self._publisher.alarms(events, book.active)
+        self._tracker = build_tracker(self._settings, self._tracker.network, self._tracker.points)
+        self._tracking_at = math.inf
+        self._resume(Checkpoint({}, dict(self._store.positions), book.active))
