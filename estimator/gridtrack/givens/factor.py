@@ -143,17 +143,21 @@ class Factor:
         x[self.structure.order] = by_pivot
         return x
 
-    def times(self, x: Floats) -> Floats:
-        """Ax"""
-        out = np.empty(self.structure.row_count)
-        multiply(self.structure.indptr, self.structure.indices, self.data, x, out)
+    def times(self, x: Floats, first_row: int = 0) -> Floats:
+        """Ax, from a given row on."""
+        out = np.empty(self.structure.row_count - first_row)
+        multiply(self.structure.indptr[first_row:], self.structure.indices, self.data, x, out)
         return out
 
-    def times_transposed(self, y: Floats) -> Floats:
-        """Aᵀy"""
-        out = np.zeros(self.structure.column_count)
-        add_transposed(self.structure.indptr, self.structure.indices, self.data, y, out)
+    def times_transposed(self, y: Floats, first_row: int = 0) -> Floats:
+        """Aᵀy for the rows from a given one on."""
+        tree, out = self.structure, np.zeros(self.structure.column_count)
+        add_transposed(tree.indptr[first_row:], tree.indices, self.data, y, out)
         return out
+
+    def influence(self, row: int) -> Floats:
+        """(AᵀWA)⁻¹ aᵀ"""
+        return self.solve(self.times_transposed(np.ones(1), row))
 
     def row_variance(self, row: int) -> float:
         """a (AᵀWA)⁻¹ aᵀ as a sum of squares along the row's path, free of cancellation."""

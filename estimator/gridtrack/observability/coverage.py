@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from gridtrack.arrays import Bools, Ints
-from gridtrack.givens.exact import ExactFactor
+from gridtrack.givens.exact import PRIME, ExactFactor
 from gridtrack.measurements.model import Model
 from gridtrack.measurements.points import Kind
 from gridtrack.network.topology import Islands, components
@@ -19,11 +19,12 @@ from gridtrack.network.topology import Islands, components
 @dataclass(frozen=True, eq=False)
 class Coverage:
     usable: Bools  # by row: offered, and about nothing that stays unknown
+    predictable: Bools  # by row: the usable rows determine its value
     pinned: Bools  # by column: held at its start value, as a reference or for want of rows
     known: Bools  # by column; an angle counts as known only against its island's reference
     branch_known: Bools  # by branch: open, or its flows are determined
     observable_island: Ints  # by node
-    references: Ints  # the bus held at 0° in each island that has no angle point
+    anchors: Ints  # the bus held at 0° in each observable island that has no angle point
     energised: Bools  # by bus
 
     def same_columns(self, other: "Coverage") -> bool:
@@ -48,8 +49,9 @@ def find_coverage(
     node = model.node_of_bus[model.bus]
     # A point on an open switch should read zero, whatever the state is.
     on_open = ~np.append(closed, True)[model.switch]
-    needs_voltage = (model.is_injection | (model.kind == Kind.VA)) & ~on_open
-    usable = offered & (islands.energised[model.bus] | on_open)
+    needs_voltage = model.is_injection | (model.kind <= Kind.V)
+    alive = islands.energised[model.bus] | on_open
+    usable = offered & alive
     while True:
         angle = _null_vector(model, closed, islands, usable & ~on_open, 0)
         has_voltage = np.zeros(model.node_count, np.bool_)
@@ -82,15 +84,28 @@ def find_coverage(
     pinned[model.node_of_bus[anchors], 0] = True
     pinned[nodes, 1] = angles_only | ~has_voltage
     known[nodes, 0], known[nodes, 1] = in_main & has_voltage, has_voltage
+    predictable = alive & ~spoiled
+    predictable[model.angle_rows] &= label[node[model.angle_rows]] == clock
     if model.block_count > model.node_count:
         flows = slice(model.node_count, None)
         for half in range(2):
             rows = np.flatnonzero(usable & (model.half == half) & (model.kind < Kind.P_BRANCH))
             exact = ExactFactor(generic_matrix(model, closed, rows)[:, flows])
-            pinned[flows, half], known[flows, half] = exact.free, exact.null_vector() == 0
-    references = anchors[known[model.node_of_bus[anchors], 0]]
+            free_flow = exact.null_vector()
+            pinned[flows, half], known[flows, half] = exact.free, free_flow == 0
+            rows = np.flatnonzero(model.half == half)
+            predictable[rows] &= (
+                generic_matrix(model, closed, rows)[:, flows] @ free_flow % PRIME == 0
+            )
     return Coverage(
-        usable, pinned.ravel(), known.ravel(), ~unknown, label, references, islands.energised
+        usable,
+        predictable,
+        pinned.ravel(),
+        known.ravel(),
+        ~unknown,
+        label,
+        anchors,
+        islands.energised,
     )
 
 

@@ -1,0 +1,168 @@
+"""How far readings left over from earlier scans can still be trusted.
+
+A leftover's deviation is σ² + (doubt · size)². Doubt grows with age, and with the movement that the
+newer readings show. A conflict that remains is taken for a change of the grid, unless a few of the
+newest readings explain it on their own.
+"""
+
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from gridtrack.arrays import Bools, Floats
+from gridtrack.diagnosis.budget import Budget
+from gridtrack.diagnosis.identify import Evidence, identify
+from gridtrack.diagnosis.screening import confirm_unclean
+from gridtrack.errors import InputError, suggestion
+from gridtrack.measurements.latest import Latest
+from gridtrack.measurements.points import Kind, Points
+from gridtrack.options import Options
+from gridtrack.solvers.fit import Fit
+from gridtrack.solvers.iteration import converge
+
+_FEW = 3  # so many jumps are bad meters; more are a moving grid
+_WITNESSES = 30  # the least number of recent readings in which to look for movement
+_VOLTAGE_SIZE_PU, _ANGLE_SIZE_RAD = 0.15, 0.5  # what doubling the load might do to them
+
+
+class Ageing:
+    def __init__(self, latest: Latest, options: Options) -> None:
+        self._latest, self._options = latest, options
+        self.on_change = _matching(latest.points, options)
+        self.leftover = np.zeros(len(latest.value), np.bool_)
+        self.new = self.leftover  # arrived in the scan that closed last
+        self._doubt = np.zeros(len(latest.value))
+        self._scan_start = self._last_close = self._switched_at = -np.inf
+        self._movement = 0.0
+
+    def note_switching(self, time: float) -> None:
+        """Readings from before this time describe another network."""
+        self._switched_at = max(self._switched_at, time)
+
+    def expired(self, now: float) -> Bools:
+        latest = self._latest
+        silent = (latest.time < now - self._options.stale_after_s) & np.isfinite(latest.time)
+        return silent & ~self.on_change
+
+    def next_expiry(self, now: float) -> float:
+        """The time after `now` at which a point expires if none reports."""
+        due = self._latest.time[~self.on_change] + self._options.stale_after_s
+        return float(due.min(initial=np.inf, where=due >= now))
+
+    def close_scan(self, live: Bools, witnesses: Bools) -> None:
+        """Sort the live readings into this scan's and leftovers, and weigh how the grid moved."""
+        latest = self._latest
+        if arrived := latest.arrived.any():
+            self.new = latest.arrived.copy()
+            latest.arrived[:] = False
+            self._doubt[self.new] = 0.0
+            first = latest.time.min(initial=np.inf, where=self.new)
+            self._scan_start = max(first, latest.newest - self._options.longest_scan_s)
+            # Points that reported twice show that the scan holds an earlier one.
+            lapped = latest.previous_time.max(initial=-np.inf, where=self.new)
+            if lapped >= first:
+                self._scan_start = max(self._scan_start, np.nextafter(lapped, np.inf))
+        start = max(self._scan_start, self._switched_at)
+        self.leftover = live & (latest.time < start) & ~self.on_change
+        if arrived and self.leftover.any():
+            self._weigh_movement(witnesses & live)
+        self._last_close = latest.newest
+
+    def _weigh_movement(self, witnesses: Bools) -> None:
+        latest = self._latest
+        self._movement = 0.0
+        usable = witnesses & (latest.points.kind > Kind.V) & np.isfinite(latest.previous_time)
+        rows = np.flatnonzero(usable & ~self.leftover & ~self.on_change)
+        if len(rows) < _WITNESSES:
+            rows = np.flatnonzero(usable)
+            rows = rows[np.argsort(-latest.time[rows], kind="stable")[:_WITNESSES]]
+        current = rows[latest.time[rows] >= self._scan_start]
+        size = self._size()
+        for group in (current, rows)[: 1 + (len(current) < len(rows))]:
+            noise = 2 * latest.sigma[group] ** 2
+            change = (latest.value[group] - latest.previous_value[group]) ** 2 / noise
+            kept = np.argsort(-change)[min(_FEW, -(-len(group) // 3)) :]
+            excess = change[kept].sum() - len(kept) - 4 * np.sqrt(2 * len(kept))
+            if excess > 0:
+                movement = min(2 * np.sqrt(excess / (size[group] ** 2 / noise)[kept].sum()), 1.0)
+                interval = np.median(latest.time[group] - latest.previous_time[group])
+                share = min(1.0, (latest.newest - self._last_close) / interval)
+                older = self.leftover & (latest.time < latest.time[group].min())
+                grown = np.clip(self._doubt + share * movement, movement, 1.0)
+                self._doubt = np.where(older, grown, self._doubt)
+                self._movement = max(self._movement, movement if older.any() else 0.0)
+
+    def _size(self) -> Floats:
+        """How much each point would change if the whole grid's loading changed by its own amount."""
+        latest, kind = self._latest, self._latest.points.kind
+        size = np.minimum(abs(latest.value), 1e4)
+        flows = size[(kind > Kind.V) & latest.good]
+        size += np.median(flows) if len(flows) else 0.0
+        size[kind == Kind.V], size[kind == Kind.VA] = _VOLTAGE_SIZE_PU, _ANGLE_SIZE_RAD
+        return np.maximum(size, latest.sigma)
+
+    def sigma(self, now: float) -> Floats:
+        latest, options = self._latest, self._options
+        if not self.leftover.any():
+            return latest.sigma
+        age_s = now - np.where(self.leftover, latest.time, now)
+        doubt = self._doubt * self.leftover
+        doubt += options.drift_per_s * np.maximum(age_s - options.fresh_for_s, 0)
+        return np.hypot(latest.sigma, doubt * self._size()) if doubt.any() else latest.sigma
+
+    def reconcile(self, fit: Fit, budget: Budget, now: float) -> bool:
+        """Given a fit that fails its tests, widen the leftovers that are out of date.
+
+        Return whether it still fails.
+        """
+        count = len(self.leftover)
+        if not self.leftover.any() or (fit.solved and self._newest_are_to_blame(fit, budget)):
+            return True
+        for everywhere in (False, False, False, True):
+            if everywhere or not fit.solved:
+                self._doubt = np.where(self.leftover, np.maximum(self._doubt, 1.0), self._doubt)
+            else:
+                residual = abs(fit.residual[:count])
+                in_conflict = self.leftover & (residual**2 > 6 * fit.residual_variance()[:count])
+                wider = np.maximum(self._doubt, 4 * residual / self._size())
+                self._doubt = np.where(in_conflict, wider, self._doubt)
+            gave_up = everywhere or not fit.solved
+            sigma = np.where(fit.left_out[:count], self._latest.sigma, self.sigma(now))
+            fit.load(fit.value[:count], sigma, fit.live[:count])
+            if converge(fit) and not confirm_unclean(fit, budget):
+                return False
+            if gave_up:
+                break
+        return True
+
+    def _newest_are_to_blame(self, fit: Fit, budget: Budget) -> bool:
+        latest, limit = self._latest, budget.residual_limit
+        if (latest.time[self.leftover] < self._switched_at).any():
+            return False
+        suspects = identify(Evidence(fit), limit, np.ones(len(fit.value), np.bool_), [])
+        if not 0 < len(suspects) <= _FEW:
+            return False
+        usual = np.hypot(np.sqrt(2) * latest.sigma, self._movement * self._size())
+        jumped = abs(latest.value - latest.previous_value) > 4 * usual
+        jumped |= ~np.isfinite(latest.previous_time)
+        return all(
+            row < len(jumped) and self.new[row] and (jumped[row] or score > 4 * limit)
+            for row, score in suspects
+        )
+
+
+def _matching(points: Points, options: Options) -> Bools:
+    chosen = np.zeros(len(points), np.bool_)
+    problems = []
+    for pattern in map(str, options.on_change):
+        if pattern in points.index:
+            chosen[points.index[pattern]] = True
+        elif any(hits := [fnmatchcase(name, pattern) for name in points.ids]):
+            chosen |= hits
+        else:
+            problems.append(
+                f"on_change: {pattern!r} matches no point{suggestion(pattern, points.ids)}"
+            )
+    if problems:
+        raise InputError(*problems)
+    return chosen

@@ -1,0 +1,134 @@
+"""Leave out bad readings until the rest agree, and take back those that agree again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridtrack.arrays import Bools
+from gridtrack.diagnosis.budget import Budget
+from gridtrack.diagnosis.identify import Evidence, Suspect, identify
+from gridtrack.solvers.fit import Fit
+from gridtrack.solvers.iteration import advance, converge, relinearise
+
+_MOST_ROUNDS = 25
+# Well under the limit for leaving out, so that an error near that limit does not flap.
+_AGREES = 9.0
+# Squared normalized residuals from which a value can wreck the iteration.
+_WILD = 50.0**2
+
+
+@dataclass
+class Screening:
+    fit: Fit
+    converged: bool
+    kept: list[int] = field(default_factory=list)  # suspects that are critical, so still in
+
+
+def worst_score(fit: Fit) -> float:
+    """The largest squared normalized residual among the rows in use."""
+    score = fit.residual**2 / fit.residual_variance()
+    return float(score.max(initial=0.0, where=fit.weight > 0))
+
+
+def objective_passes(fit: Fit, budget: Budget) -> bool:
+    return fit.dof <= 0 or fit.objective <= budget.objective_limit(fit.dof)
+
+
+def is_clean(fit: Fit, budget: Budget) -> bool:
+    return objective_passes(fit, budget) and worst_score(fit) <= budget.residual_limit
+
+
+def confirm_unclean(fit: Fit, budget: Budget) -> bool:
+    """Whether a converged fit fails its tests, judged on the full model's factor at the optimum."""
+    if is_clean(fit, budget):
+        return False
+    if fit.method == "decoupled":
+        fit.method = "full"
+    fit.linear.at = None
+    return not (converge(fit) and is_clean(fit, budget))
+
+
+@dataclass(frozen=True)
+class Screen:
+    """The rules of one scan's screening, to be applied to any number of trial fits."""
+
+    budget: Budget
+    eligible: Bools  # by row: may be blamed
+    may_return: Callable[[Fit], Bools] | None  # by row: a further condition for taking back
+
+    def run(self, fit: Fit, most_removals: int | None = None) -> Screening:
+        """Screen a fit on which `converge` has been called. This changes the fit."""
+        result = Screening(fit, fit.solved or self._tame(fit))
+        most = max(3, fit.dof // 2) if most_removals is None else most_removals
+        for _ in range(_MOST_ROUNDS):
+            if not result.converged:
+                break
+            suspects = []
+            if most > 0 and not is_clean(fit, self.budget):
+                limit = self.budget.residual_limit
+                suspects = identify(Evidence(fit), limit, self.eligible, result.kept)[:most]
+            if suspects:
+                most -= len(suspects)
+                result.kept += _leave_out(fit, suspects)
+                if suspects[0].score > 400 * _WILD:
+                    fit.restart(None)  # the wild value may have led into a false minimum
+            elif not self.take_back(fit):
+                break
+            result.converged = converge(fit) or self._tame(fit)
+        return result
+
+    def take_back(self, fit: Fit) -> bool:
+        """Return to use the rows that agree with the rest again; true if there were any."""
+        if not fit.left_out.any():
+            return False
+        variance = fit.residual_variance()
+        agrees = fit.residual**2 < min(_AGREES, 0.7 * self.budget.residual_limit) * variance
+        if self.may_return is not None:
+            agrees &= self.may_return(fit)
+        rows = np.flatnonzero(fit.left_out & np.isfinite(variance) & agrees)
+        fit.mark(rows, left_out=False)
+        return len(rows) > 0
+
+    def _tame(self, fit: Fit) -> bool:
+        """Rescue a fit that diverges. A linear model cannot, so each step screens that first.
+
+        Far from the solution the model's own error looks like bad data too. Only rows that stand
+        far out of the crowd go, and the innocent among them come back after convergence.
+        """
+        if fit.method == "decoupled":
+            fit.method = "full"
+        before = fit.left_out
+        fit.restart(None)
+        if converge(fit):
+            return True
+        fit.restart(None)
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_ROUNDS):
+                fit.prepare()
+                step = relinearise(fit)
+                if not np.isfinite(step).all():
+                    break
+                evidence = Evidence(fit, fit.residual - fit.linear.factor.times(step))
+                score = (evidence.residual**2 / evidence.variance)[np.isfinite(evidence.variance)]
+                limit = max(_WILD, 400 * float(np.median(score))) if len(score) > 30 else _WILD
+                limit = max(_WILD, min(limit, 0.3 * fit.linear.factor.objective))
+                everything = np.ones(len(fit.weight), np.bool_)
+                suspects = identify(evidence, limit, everything, [])
+                if len(_leave_out(fit, suspects)) < len(suspects):
+                    continue
+                if advance(fit, step) < 0.05:
+                    fit.solved = True
+                    if converge(fit):
+                        return True
+                    break
+        fit.left_out, fit.solved = before, False
+        return False
+
+
+def _leave_out(fit: Fit, suspects: list[Suspect]) -> list[int]:
+    """Leave out the suspects that can be spared, and return the others."""
+    rows = [suspect.row for suspect in suspects]
+    if not rows or fit.leave_out(rows):
+        return []
+    return [row for row in rows if len(rows) == 1 or not fit.leave_out([row])]

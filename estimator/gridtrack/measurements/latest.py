@@ -1,0 +1,121 @@
+"""The latest reading of every point, and the one before it."""
+
+import numpy as np
+
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import kernel
+from gridtrack.errors import InputError
+from gridtrack.measurements.points import Points
+from gridtrack.measurements.readings import Readings
+
+# Per-unit bounds that keep every square and weight finite.
+LARGEST_VALUE = 1e100
+SIGMA_RANGE = (1e-12, 1e12)
+
+
+class Latest:
+    """By point, in per unit. A point that has never reported has a time of minus infinity."""
+
+    def __init__(self, points: Points) -> None:
+        self.points = points
+        count = len(points)
+        self.table_sigma = np.clip(points.sigma * abs(points.to_pu), *SIGMA_RANGE)
+        self.value = np.zeros(count)
+        self.sigma = self.table_sigma.copy()
+        self.time = np.full(count, -np.inf)
+        self.good = np.zeros(count, np.bool_)
+        self.previous_value = np.zeros(count)
+        self.previous_time = np.full(count, -np.inf)
+        self.arrived = np.zeros(count, np.bool_)  # since the last scan closed
+        self.newest = -np.inf
+        self.skipped = 0
+        self._columns = (
+            *(points.to_pu, self.table_sigma, self.value, self.sigma, self.time, self.good),
+            *(self.previous_value, self.previous_time, self.arrived),
+        )
+
+    def put(self, point: int, value: float, time: float, sigma: float, good: bool) -> bool:
+        """Store one reading; false if it is late or repeated. A NaN sigma means the table's."""
+        if not _put(point, value, time, sigma, good, *self._columns):
+            self.skipped += 1
+            return False
+        self.newest = max(self.newest, time)
+        return True
+
+    def put_many(self, readings: Readings) -> Ints:
+        """Store readings, and return the points that changed, once each."""
+        self.check(readings)
+        changed = np.zeros(len(self.value), np.bool_)
+        columns = (readings.point, readings.value, readings.time, readings.sigma, readings.good)
+        self.skipped += len(readings) - _put_many(*columns, changed, self._columns)
+        self.newest = max(self.newest, float(readings.time.max(initial=-np.inf)))
+        return np.flatnonzero(changed)
+
+    def check(self, readings: Readings) -> None:
+        if len(readings) and not 0 <= readings.point.min() <= readings.point.max() < len(
+            self.value
+        ):
+            raise InputError("a reading's point index is outside the points table")
+        for wrong, cause in (
+            (~np.isfinite(readings.value) & readings.good, "the value is not a finite number"),
+            (~np.isfinite(readings.time), "the time is not a finite number"),
+            (readings.sigma <= 0, "sigma is not above zero"),
+        ):
+            if wrong.any():
+                names = (self.points.ids[point] for point in readings.point[wrong][:10])
+                raise InputError(*(f"point {name!r}: {cause}" for name in names))
+
+
+Columns = tuple[Floats, Floats, Floats, Floats, Floats, Bools, Floats, Floats, Bools]
+
+
+@kernel
+def _put(
+    point: int,
+    value: float,
+    time: float,
+    sigma: float,
+    good: bool,
+    to_pu: Floats,
+    table_sigma: Floats,
+    values: Floats,
+    sigmas: Floats,
+    times: Floats,
+    goods: Bools,
+    previous_values: Floats,
+    previous_times: Floats,
+    arrived: Bools,
+) -> bool:
+    value = min(max(value * to_pu[point], -LARGEST_VALUE), LARGEST_VALUE) if good else values[point]
+    if sigma > 0:
+        sigma = min(max(sigma * abs(to_pu[point]), SIGMA_RANGE[0]), SIGMA_RANGE[1])
+    else:
+        sigma = table_sigma[point]
+    same = value == values[point] and sigma == sigmas[point] and good == goods[point]
+    # A different reading with the same time is a correction.
+    if time < times[point] or (time == times[point] and same):
+        return False
+    if time > times[point]:
+        previous_values[point] = values[point]
+        previous_times[point] = times[point] if goods[point] else -np.inf
+    values[point], sigmas[point], times[point], goods[point] = value, sigma, time, good
+    arrived[point] = True
+    return True
+
+
+@kernel
+def _put_many(
+    point: Ints,
+    value: Floats,
+    time: Floats,
+    sigma: Floats,
+    good: Bools,
+    changed: Bools,
+    columns: Columns,
+) -> int:
+    taken = 0
+    for k in range(len(point)):
+        if _put(point[k], value[k], time[k], sigma[k], good[k], *columns):
+            changed[point[k]] = True
+            taken += 1
+    return taken

@@ -1,0 +1,30 @@
+"""A run on a three-bus network that passes through every compiled kernel."""
+
+import numpy as np
+
+from gridtrack.measurements.points import standard_plan
+from gridtrack.measurements.readings import Readings
+from gridtrack.network.model import Branches, Buses, Generators, Network
+from gridtrack.stream import Stream
+from gridtrack.tracker import Tracker
+
+
+def warm_up() -> None:
+    """Compile every kernel, or load it from the cache, so that no reading has to wait for that."""
+    ones, zeros, yes = np.ones(3), np.zeros(3), np.ones(3, np.bool_)
+    ids, index = ("1", "2", "3"), np.arange(3)
+    network = Network(
+        100.0,
+        Buses(ids, ones, zeros + 0j, zeros, zeros, yes, index == 0, yes, ones, zeros, zeros, ones),
+        Branches(
+            ids, index, (index + 1) % 3, ones * 0.1j, zeros + 0j, zeros + 0j, ones + 0j, ones, yes
+        ),
+        Generators(index, zeros, zeros, zeros, zeros, ones),
+    )
+    points = standard_plan(network)
+    tracker = Tracker(network, points)
+    values = np.concatenate([ones, np.zeros(len(points) - 3)])
+    scans = Stream(tracker).take(Readings.of(np.arange(len(points)), values, 0.0), arrival=0.0)
+    tracker.update("p1", 50.0, time=1.0)
+    tracker.settle()
+    _ = scans[0].critical_points

@@ -1,0 +1,142 @@
+"""From a fit to the `Estimate` that users see, and the alarms on what it could not see."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gridtrack.alarms import Alarm, name_some
+from gridtrack.arrays import Bools, Floats
+from gridtrack.measurements.latest import Latest
+from gridtrack.measurements.model import Model, bus_outflows
+from gridtrack.observability.criticality import find_criticality
+from gridtrack.results import BranchFlows, Residuals
+from gridtrack.solvers.fit import Fit
+
+
+def state_fields(fit: Fit, x: Floats, valid: bool) -> dict[str, Any]:
+    """The fields of an estimate that follow from the state `x`. All unknown unless it is `valid`."""
+    model, coverage, network = fit.model, fit.coverage, fit.problem.network
+    listed, node = network.buses.listed, model.node_of_bus[network.buses.listed]
+    known = coverage.known & valid
+    state = np.where(known, x, np.nan).reshape(-1, 2)
+
+    if fit.method == "dc":
+        active = model.dc_terminal_flows(x, fit.closed)
+        flow = np.column_stack([active, np.full(len(active), np.nan)])
+    else:
+        flow = model.terminal_powers(x, fit.closed)[:, 0].reshape(-1, 2)
+    flow[~np.repeat(coverage.branch_known & valid, 2)] = np.nan
+    injection = np.column_stack([bus_outflows(network, flow[:, half]) for half in range(2)])
+    if fit.method != "dc":
+        drawn = state[model.node_of_bus, 1] ** 2 * network.buses.shunt_pu.conj()
+        injection += np.column_stack([drawn.real, drawn.imag])
+    shut = np.flatnonzero(model.breaker_closed)
+    ends = network.breakers.from_bus[shut], network.breakers.to_bus[shut]
+    np.add.at(injection, ends[0], state[model.node_count :])
+    np.subtract.at(injection, ends[1], state[model.node_count :])
+    # A ring hides its breakers' flows, but not the injections that are metered or known to be zero.
+    if len(shut) and valid:
+        rows = np.flatnonzero(model.is_injection & coverage.predictable & fit.modelled)
+        evaluate = model.evaluate_dc if fit.method == "dc" else model.evaluate
+        injection[model.bus[rows], model.half[rows]] = evaluate(x, fit.closed)[0][rows]
+    injection[np.isnan(state[model.node_of_bus, 1])] = np.nan
+    # What hangs on a hidden bus belongs to the listed bus that it is switched to.
+    for inner, outer in (ends, ends[::-1]):
+        folded = (inner >= len(node)) & (outer < len(node)) & network.buses.has_injection[inner]
+        np.add.at(injection, outer[folded], injection[inner[folded]])
+
+    flow_mw, injection_mw = flow * network.base_mva, injection[listed] * network.base_mva
+    return {
+        "bus_ids": network.buses.ids[listed],
+        "vm_pu": state[node, 1],
+        "va_deg": np.degrees(state[node, 0]),
+        "p_mw": injection_mw[:, 0],
+        "q_mvar": injection_mw[:, 1],
+        "flows": BranchFlows(*flow_mw[0::2].T, *flow_mw[1::2].T),
+    }
+
+
+def quality_fields(fit: Fit, latest: Latest) -> dict[str, Any]:
+    """The fields that say how good a settled fit is."""
+    model, coverage, points = fit.model, fit.coverage, fit.problem.points
+    listed, rows = model.network.buses.listed, slice(len(points))
+    deviation = np.full((model.block_count, 2), np.nan)
+    estimated, normalized = np.full((2, len(points)), np.nan)
+    if fit.solved:
+        variance = np.where(coverage.known, np.maximum(fit.variances().of_column, 0), np.nan)
+        deviation = np.sqrt(variance).reshape(-1, 2)
+        np.divide(
+            fit.h[rows], points.to_pu, estimated, where=(coverage.predictable & fit.modelled)[rows]
+        )
+        omega = fit.residual_variance()[rows]
+        signed = fit.residual[rows] * np.sign(points.to_pu)
+        np.divide(signed, np.sqrt(omega), normalized, where=np.isfinite(omega))
+    reported = np.isfinite(latest.time)
+    node = model.node_of_bus[listed]
+    return {
+        "vm_std_pu": deviation[node, 1],
+        "va_std_deg": np.degrees(deviation[node, 0]),
+        "energised": coverage.energised[listed],
+        "observable": bool(coverage.energised.any() and not unseen_buses(fit).any()),
+        "residuals": Residuals(
+            measured=np.where(reported, latest.value / points.to_pu, np.nan),
+            estimated=estimated,
+            normalized=normalized,
+            used=fit.weight[rows] > 0,
+            time=np.where(reported, latest.time, np.nan),
+        ),
+        "_find_critical": partial(_critical_ids, model, fit.closed, coverage.usable, points.ids),
+    }
+
+
+def _critical_ids(model: Model, closed: Bools, usable: Bools, ids: tuple[str, ...]) -> list[str]:
+    return [ids[row] for row in find_criticality(model, closed, usable).critical if row < len(ids)]
+
+
+def unseen_buses(fit: Fit) -> Bools:
+    """The listed buses that are energised, and whose angle or magnitude is unknown."""
+    known = fit.coverage.known[0::2] & fit.coverage.known[1::2]
+    unseen = fit.coverage.energised & ~known[fit.model.node_of_bus]
+    return unseen[fit.problem.network.buses.listed]
+
+
+def unobservable_findings(fit: Fit) -> list[Alarm]:
+    ids = fit.problem.network.buses.ids
+    buses = [ids[bus] for bus in np.flatnonzero(unseen_buses(fit))]
+    if not buses:
+        return []
+    which = f"bus {buses[0]}" if len(buses) == 1 else f"buses {name_some(buses)}"
+    message = (
+        f"The points in service do not determine the voltage of {which}. "
+        "`gridtrack observe` lists meters that would."
+    )
+    return [Alarm("unobservable", message, buses=buses)]
+
+
+def stale_findings(latest: Latest, expired: Bools, active: list[Alarm]) -> list[Alarm]:
+    """Points that expire together share an alarm, which lasts until the last of them is back."""
+    points, unnamed, findings = latest.points, expired.copy(), []
+    for alarm in active:
+        if alarm.kind == "stale":
+            rows = [points.index[name] for name in alarm.points if name in points.index]
+            if unnamed[rows].any():
+                findings.append(alarm)
+                unnamed[rows] = False
+    if names := [points.ids[row] for row in np.flatnonzero(unnamed)]:
+        subject = f"Point {names[0]} has" if len(names) == 1 else f"Points {name_some(names)} have"
+        message = f"{subject} stopped reporting; the last readings are left out of the estimate."
+        details = {"last_reading_time": float(latest.time[unnamed].max())}
+        findings.append(Alarm("stale", message, points=names, details=details))
+    return findings
+
+
+def reference_notes(fit: Fit) -> list[str]:
+    """Say where 0° has moved because an island's reference bus is out of view."""
+    buses, coverage = fit.problem.network.buses, fit.coverage
+    anchors = coverage.anchors[coverage.known[2 * fit.model.node_of_bus[coverage.anchors]]]
+    has_reference = np.isin(fit.islands.of_bus[anchors], fit.islands.of_bus[buses.is_reference])
+    return [
+        f"The reference bus is unobservable, so angles in its island count from bus {buses.ids[bus]}."
+        for bus in anchors[has_reference & ~buses.is_reference[anchors]]
+    ]

@@ -1,0 +1,190 @@
+"""What happens when a scan closes: weigh, fit, diagnose, report."""
+
+import numpy as np
+
+from gridtrack.alarms import Alarm, AlarmBook
+from gridtrack.arrays import Bools
+from gridtrack.diagnosis.ageing import Ageing
+from gridtrack.diagnosis.bad_data import BadData
+from gridtrack.diagnosis.budget import Budget
+from gridtrack.diagnosis.screening import Screen, Screening, confirm_unclean
+from gridtrack.diagnosis.switches import SwitchWatch
+from gridtrack.errors import InputError
+from gridtrack.measurements.latest import Latest
+from gridtrack.network.model import Network
+from gridtrack.options import Options
+from gridtrack.report import (
+    quality_fields,
+    reference_notes,
+    stale_findings,
+    state_fields,
+    unobservable_findings,
+)
+from gridtrack.results import Estimate
+from gridtrack.running import RunningTest
+from gridtrack.solvers.fit import Fit
+from gridtrack.solvers.iteration import converge, decoupling_obstacle, relinearise
+from gridtrack.solvers.problem import Problem, zero_injection_buses
+
+_DIVERGED = Alarm(
+    "diverged",
+    "The estimate does not converge on these readings, so none is published. Check the units, "
+    "signs and switch positions; every new scan is tried afresh.",
+)
+
+
+class Settler:
+    def __init__(self, network: Network, latest: Latest, options: Options) -> None:
+        points = latest.points
+        if not len(points):
+            raise InputError("there are no points to estimate from")
+        self._latest, self._options = latest, options
+        self.switches = SwitchWatch(network, options)
+        self.ageing = Ageing(latest, options)
+        self.book = AlarmBook()
+        self._bad_data = BadData()
+        self._budget = Budget(options.false_alarm_rate, len(points))
+        closed = self.switches.positions()
+        zero_buses = zero_injection_buses(network, points, options.zero_injection)
+        problem = Problem(network, points, zero_buses, closed)
+        self.fit = Fit(problem, closed, options.method, recover=options.bad_data == "recover")
+        low, high = problem.model.plausible_range()
+        # A meter's noise is possible too.
+        slack = 10 * latest.table_sigma
+        self._bounds = low[: len(points)] - slack, high[: len(points)] + slack
+        self._method, self._notes = options.method, list[str]()
+        self._now, self._started = -np.inf, np.inf
+        self._is_current = False  # the fit is the last settled one, and no input has changed since
+        if self._method == "dc":
+            problem.model.dc_susceptance(closed)  # refuses a network without reactances
+        elif self._method == "decoupled" and (obstacle := decoupling_obstacle(self.fit)):
+            self._give_up_decoupling(obstacle)
+
+    def _give_up_decoupling(self, reason: str) -> None:
+        self._method = self.fit.method = "full"
+        self._notes = [f"Decoupling fails on this network ({reason}), so the full method is used."]
+
+    def resume(self, book: AlarmBook) -> None:
+        self.book = book
+        self._bad_data.resume(self.fit, book.active)
+        self.switches.resume(book.active)
+
+    def report_switch(self, switch: int, closed: bool | None, time: float) -> bool:
+        """True if the network as modelled changes."""
+        if moved := self.switches.report(switch, closed, time):
+            self.ageing.note_switching(time)
+            self._is_current = False
+        return moved
+
+    def _sort_readings(self, now: float) -> tuple[Bools, Bools, Bools]:
+        """By point: live, impossible, expired."""
+        latest, (low, high) = self._latest, self._bounds
+        expired = self.ageing.expired(now)
+        believed = latest.good & ~expired
+        impossible = believed & ((latest.value < low) | (latest.value > high))
+        impossible &= self.fit.modelled[: len(impossible)]
+        return believed & ~impossible, impossible, expired
+
+    def start_running(self) -> RunningTest:
+        """A running test on the latest readings, linearised at the best state there is."""
+        fit, latest = self.fit, self._latest
+        fit.method = self._method
+        if self._is_current and fit.solved:
+            if fit.linear.at is None:
+                relinearise(fit)
+            fit.linear.adopt(*fit.factor_weights())
+            fit.linear.factor.recentre(np.where(fit.weight > 0, fit.residual, 0.0))
+            running = RunningTest(fit, latest, self._budget, self._bounds)
+            running.take_many(np.flatnonzero(latest.arrived))
+            self._is_current = False
+            return running
+        fit.move_switches(self.switches.positions())
+        fit.load(latest.value, latest.sigma, self._sort_readings(max(self._now, latest.newest))[0])
+        fit.prepare(expect_all=not fit.solved)
+        relinearise(fit)
+        return RunningTest(fit, latest, self._budget, self._bounds)
+
+    def start_empty(self) -> RunningTest:
+        """A running test at the present state that holds the constraints and no reading yet."""
+        fit, latest = self.fit.fork(), self._latest
+        fit.method = self._method
+        fit.left_out = np.zeros_like(fit.left_out)
+        fit.load(latest.value, latest.sigma, np.zeros_like(latest.good))
+        fit.prepare(expect_all=True)
+        relinearise(fit)
+        return RunningTest(fit, latest, self._budget, self._bounds)
+
+    def outlook(self) -> tuple[Bools, float]:
+        """The points that the next scan waits for, and when the next one expires."""
+        latest = self._latest
+        # For a while after the start, points that have not reported yet may be on their way.
+        starting = self._now < self._started + self._options.stale_after_s
+        awaited = (starting | np.isfinite(latest.time)) & ~self.ageing.expired(self._now)
+        return awaited & ~self.ageing.on_change, self.ageing.next_expiry(self._now)
+
+    def settle(self, now: float) -> Estimate:
+        fit, latest, count = self.fit, self._latest, len(self._latest.value)
+        now = self._now = max(now, self._now, latest.newest)
+        self._started = min(self._started, now)
+        live, impossible, expired = self._sort_readings(now)
+        self.ageing.close_scan(live, ~fit.left_out[:count])
+        fit.method = self._method
+        fit.move_switches(self.switches.positions())
+        sigma = np.where(fit.left_out[:count], latest.sigma, self.ageing.sigma(now))
+        fit.load(latest.value, sigma, live)
+        try:
+            screening = self._diagnose(fit, now)
+        except np.linalg.LinAlgError:
+            fit.solved, screening = False, Screening(fit, converged=False)
+        fit = self.fit = screening.fit
+
+        findings = self._bad_data.findings(screening, impossible, self._budget)
+        findings += self.switches.findings() + unobservable_findings(fit)
+        findings += stale_findings(latest, expired, self.book.active)
+        if not screening.converged:
+            findings.append(_DIVERGED)
+            fit.forget_factors()
+        events = self.book.reconcile(findings, now)
+        shown = self.switches.as_shown(fit)
+        has_state = shown.solved and bool(shown.coverage.known.any())
+        fit.solved &= bool(fit.coverage.known.any())
+        self._is_current = True
+        return Estimate(
+            time=latest.newest if np.isfinite(latest.newest) else now,
+            settled=shown.solved or (screening.converged and shown is fit),
+            converged=has_state,
+            objective=shown.objective if has_state else np.nan,
+            dof=max(shown.dof, 0),
+            threshold=self._budget.objective_limit(shown.dof),
+            method=self._method,
+            notes=self._notes + reference_notes(shown) + self.switches.notes(),
+            rests_on_pseudo=np.zeros(len(fit.problem.network.buses), np.bool_)[
+                fit.problem.network.buses.listed
+            ],
+            closed=shown.positions,
+            inferred_positions=self.switches.inferred_positions(),
+            unverified_switches=self.switches.unverified(),
+            alarms=self.book.active,
+            events=events,
+            **state_fields(shown, shown.x, has_state),
+            **quality_fields(shown, latest),
+        )
+
+    def _diagnose(self, fit: Fit, now: float) -> Screening:
+        converge(fit)
+        if self._bad_data.release_uncheckable(fit):
+            converge(fit)
+        if not fit.solved and fit.method == "decoupled":
+            fit.method = "full"
+            fit.restart(None)
+            if converge(fit) and not confirm_unclean(fit, self._budget):
+                self._give_up_decoupling("its iteration does not converge")
+        unclean = not fit.solved or confirm_unclean(fit, self._budget)
+        unclean = unclean and self.ageing.reconcile(fit, self._budget, now)
+
+        eligible = np.ones(len(fit.value), np.bool_)
+        eligible[: len(self._latest.value)] = self.ageing.new | ~self.ageing.leftover
+        # While other readings are in doubt anything seems to agree, so the error must shrink too.
+        in_doubt = (fit.sigma[: len(self._latest.sigma)] != self._latest.sigma).any()
+        screen = Screen(self._budget, eligible, self._bad_data.has_improved if in_doubt else None)
+        return self.switches.explain(fit, screen, unclean, self._latest.newest)

@@ -1,0 +1,35 @@
+"""One set of readings, one answer."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gridtrack.measurements.points import Points
+from gridtrack.network.model import Network
+from gridtrack.results import Estimate, Step
+from gridtrack.tracker import Tracker
+
+
+def estimate(
+    network: Network, points: Points, readings: Mapping[str, float], **options: Any
+) -> Estimate:
+    """Estimate the state from readings by point id, screened for bad data and wrong switches."""
+    tracker = Tracker(network, points, **options)
+    tracker.store(readings)
+    return tracker.settle()
+
+
+def trace(
+    network: Network, points: Points, readings: Mapping[str, float], **options: Any
+) -> list[tuple[str, Step]]:
+    """The running test after each reading, as they enter an empty factor in the order given.
+
+    The rows are linearised at the settled estimate, so that the test shows the readings' errors and
+    not the linearisation's. Readings left out of that estimate as bad are in the trace.
+    """
+    tracker = Tracker(network, points, **options)
+    tracker.store(readings)
+    tracker.settle()
+    rows = np.array([points.index[name] for name in readings], np.int64)
+    return list(zip(readings, tracker.retrace(rows), strict=True))

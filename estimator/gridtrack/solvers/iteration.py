@@ -1,0 +1,164 @@
+"""Iterate a fit to the weighted least-squares optimum.
+
+The gradient is always that of the exact equations, so an old factor, or the two constant ones of
+the decoupled method, change the number of iterations but not where they end.
+"""
+
+import numpy as np
+
+from gridtrack.arrays import Floats
+from gridtrack.givens.substitute import add_transposed
+from gridtrack.measurements.points import Kind
+from gridtrack.solvers.fit import Fit
+from gridtrack.solvers.start import flat_start
+
+TOLERANCE = 1e-8  # radians and per unit
+_MOST_ITERATIONS = 30
+_MOST_DECOUPLED_ITERATIONS = 60
+_MOST_DRIFT = 0.05  # of a branch's angle or a bus's magnitude, before the factor is renewed
+_MOST_USES = 2000  # settles and weight changes, before the factor is renewed to shed rounding
+_LONGEST_STEP = 0.8
+_HISTORY = 8
+
+
+def converge(fit: Fit) -> bool:
+    """On success the fit's residuals and variances are those of the optimum."""
+    fit.prepare()
+    linear = fit.linear
+    linear.uses += 1
+    if linear.uses > _MOST_USES or (fit.method == "full" and _drift(fit) > _MOST_DRIFT):
+        linear.at = None
+    linear.adopt(*fit.factor_weights())
+    with np.errstate(all="ignore"):
+        if fit.method == "full" and not fit.solved:
+            _step_without_currents(fit)
+        converged = _alternate(fit) if fit.method == "decoupled" else _gauss_newton(fit)
+        fit.evaluate()
+    magnitudes = slice(1, 2 * fit.model.node_count, 2)
+    fit.solved = bool(
+        converged
+        and linear.factor.rank >= np.count_nonzero(~fit.coverage.pinned)
+        and (fit.x[magnitudes][fit.coverage.known[magnitudes]] > 0).all()
+        and np.isfinite(fit.objective)
+    )
+    return fit.solved
+
+
+def relinearise(fit: Fit, weight: Floats | None = None) -> Floats:
+    """Factor the problem at the present state, and return the step to its minimum."""
+    jacobian, linear = fit.evaluate(), fit.linear
+    held, linear.recovered = fit.factor_weights()
+    rhs = np.where(fit.weight > 0, fit.residual, 0.0)
+    rhs[fit.problem.constraints] += fit.shift
+    data = jacobian if fit.method == "full" else _constant_entries(fit)
+    linear.rebuild(fit.x, data, fit.coverage.pinned, held if weight is None else weight, rhs)
+    return linear.recover(linear.factor.solution())
+
+
+def advance(fit: Fit, step: Floats) -> float:
+    """Move by the step, shortened if it is wild. Return its full size."""
+    size = float(abs(step[: 2 * fit.model.node_count]).max())
+    reach = _reach(fit, step) if size > _LONGEST_STEP / 2 and fit.method != "dc" else 0.0
+    if reach > _LONGEST_STEP:
+        fit.x, fit.shift = fit.x + step * (_LONGEST_STEP / reach), np.zeros_like(fit.shift)
+    else:
+        fit.x, fit.shift = fit.x + step, fit.shift + _constraint_gap(fit, step)
+    return size
+
+
+def _gauss_newton(fit: Fit) -> bool:
+    last, renew = np.inf, fit.linear.at is None
+    for iteration in range(_MOST_ITERATIONS):
+        size = advance(fit, relinearise(fit) if renew else _step_on_old_factor(fit))
+        if size < TOLERANCE:
+            return True
+        if not size < 1e6:
+            return False
+        is_slow = iteration >= 2 and size > 0.3 * last
+        renew = is_slow or (fit.method == "full" and size > 1e-3 and _drift(fit) > _MOST_DRIFT)
+        last = size
+    return False
+
+
+def _step_on_old_factor(fit: Fit) -> Floats:
+    jacobian, model, constraints = fit.evaluate(), fit.model, fit.problem.constraints
+    pull = fit.weight * fit.residual
+    # The stiff part must pull along the factor's own constraint rows, or it would swamp the rest.
+    gradient = fit.linear.factor.times_transposed(pull[constraints], constraints.start)
+    pull[constraints] = fit.weight[constraints] * fit.shift
+    add_transposed(model.indptr, model.indices, jacobian, pull, gradient)
+    return fit.linear.solve(gradient)
+
+
+def _constraint_gap(fit: Fit, step: Floats) -> Floats:
+    constraints = fit.problem.constraints
+    gap = fit.residual[constraints] - fit.linear.factor.times(step, constraints.start)
+    return np.where(fit.weight[constraints] > 0, gap, 0.0)
+
+
+def _step_without_currents(fit: Fit) -> None:
+    """At a flat start a current's magnitude has no useful direction yet."""
+    is_current = fit.model.kind == Kind.I_MAGNITUDE
+    if fit.weight[is_current].any():
+        advance(fit, relinearise(fit, np.where(is_current, 0.0, fit.factor_weights()[0])))
+        fit.linear.at = None
+
+
+def _reach(fit: Fit, change: Floats) -> float:
+    """The largest change of a bus's magnitude, or of the angle across a closed branch."""
+    model = fit.model
+    angle = change[2 * model.terminal_node]
+    across = (angle[0::2] - angle[1::2]) * fit.closed[: len(angle) // 2]
+    return float(
+        max(abs(across).max(initial=0), 2 * abs(change[1 : 2 * model.node_count : 2]).max())
+    )
+
+
+def _drift(fit: Fit) -> float:
+    return np.inf if fit.linear.at is None else _reach(fit, fit.x - fit.linear.at)
+
+
+def _constant_entries(fit: Fit) -> Floats:
+    """P–θ without resistances, and Q–V at flat voltage."""
+    model = fit.model
+    lossless = model.linear_entries(model.dc_susceptance(fit.closed))
+    at_flat = model.evaluate(flat_start(model, fit.closed, fit.islands), fit.closed)[1]
+    return np.where(model.half[model.entry_row] == 0, lossless, at_flat[model.own_half])
+
+
+def _alternate(fit: Fit) -> bool:
+    """Active and reactive half-iterations in turn, sped up by Anderson's extrapolation."""
+    if fit.linear.at is None:
+        relinearise(fit)
+    columns, voltages = len(fit.x), 2 * fit.model.node_count
+    reached: list[Floats] = []
+    moves: list[Floats] = []
+    for _ in range(_MOST_DECOUPLED_ITERATIONS):
+        before = fit.x
+        for half in range(2):
+            step, shift = _step_on_old_factor(fit), fit.shift
+            step[1 - half :: 2] = 0.0
+            if not advance(fit, step) < 1e3:
+                return False
+            fit.shift[1 - half :: 2] = shift[1 - half :: 2]
+        move = (fit.x - before)[:voltages]
+        if abs(move).max() < TOLERANCE / 10:
+            return True
+        reached = [*reached[-_HISTORY:], np.concatenate([fit.x, fit.shift])]
+        moves = [*moves[-_HISTORY:], move]
+        if len(moves) > 1:
+            mix = np.linalg.lstsq(np.diff(moves, axis=0).T, move, rcond=1e-10)[0]
+            fit.x, fit.shift = np.split(reached[-1] - mix @ np.diff(reached, axis=0), [columns])
+    return False
+
+
+def decoupling_obstacle(fit: Fit) -> str | None:
+    """Why the decoupled method cannot work on this network, if that is plain beforehand."""
+    impedance = fit.problem.network.branches.impedance_pu
+    if (fit.model.kind >= Kind.I_ACTIVE).any():
+        return "current points belong to neither half"
+    if not impedance.imag.all():
+        return "a branch has no reactance"
+    if len(impedance) and (ratio := float(np.median(abs(impedance.real / impedance.imag)))) > 0.7:
+        return f"the median R/X of the branches is {ratio:.2f}"
+    return None

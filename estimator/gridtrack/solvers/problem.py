@@ -1,0 +1,75 @@
+"""The rows of an estimation problem and their sparsity: everything that readings do not change."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from gridtrack.arrays import Bools, Ints
+from gridtrack.errors import InputError, suggestion
+from gridtrack.givens.ordering import fill_reducing_order
+from gridtrack.givens.symbolic import Structure, analyse
+from gridtrack.measurements.model import Model
+from gridtrack.measurements.points import Kind, Points
+from gridtrack.network.model import Network
+
+# Constraint rows enter the factor this much tighter than the best power meter. Their multipliers
+# then close the remaining gap, by a factor of a million in each iteration.
+_CONSTRAINT_TIGHTNESS = 1e-3
+
+
+class Problem:
+    """One row for each point, then a P and a Q constraint for each zero-injection bus."""
+
+    def __init__(self, network: Network, points: Points, zero_buses: Ints, closed: Bools) -> None:
+        self.network, self.points, self.zero_buses = network, points, zero_buses
+        self.constraints = slice(len(points), None)
+        kind = np.concatenate([points.kind, np.tile([Kind.P_BUS, Kind.Q_BUS], len(zero_buses))])
+        element = np.concatenate([points.element, np.repeat(zero_buses, 2)])
+        self.model = Model(network, kind.astype(np.int64), element, closed)
+        self.row_count = len(kind)
+        of_power = (points.sigma * abs(points.to_pu))[points.kind > Kind.V]
+        self.constraint_sigma = _CONSTRAINT_TIGHTNESS * max(of_power.min(initial=0.01), 1e-9)
+
+    def for_positions(self, closed: Bools) -> "Problem":
+        """This same problem unless a breaker has moved."""
+        if self.model.suits(closed):
+            return self
+        return Problem(self.network, self.points, self.zero_buses, closed)
+
+    @cached_property
+    def _order(self) -> Ints:
+        """Ordered by blocks, which is four times less work and keeps each block's pair together."""
+        model = self.model
+        blocks = fill_reducing_order(model.starts, model.block, model.block_count)
+        return np.column_stack([2 * blocks, 2 * blocks + 1]).ravel()
+
+    @cached_property
+    def coupled(self) -> Structure:
+        return analyse(self.model.indptr, self.model.indices, self._order)
+
+    @cached_property
+    def decoupled(self) -> Structure:
+        """Two trees that share nothing: the P–θ factor and the Q–V factor."""
+        model = self.model
+        return analyse(model.starts, model.indices[model.own_half], self._order)
+
+
+def zero_injection_buses(
+    network: Network, points: Points, choice: str | Sequence[str | int]
+) -> Ints:
+    """The buses that the `zero_injection` option means. Hidden buses with nothing on them always."""
+    buses = network.buses
+    bare = ~buses.has_injection & ~buses.is_reference & buses.in_service
+    bare[network.generators.bus] = False
+    bare[points.element[(points.kind == Kind.P_BUS) | (points.kind == Kind.Q_BUS)]] = False
+    if choice != "auto":
+        bare[buses.listed] = False
+    if not isinstance(choice, str):
+        names = [str(name) for name in choice]
+        if unknown := [name for name in names if name not in network.bus_index]:
+            raise InputError(
+                *(f"zero_injection: unknown bus {n!r}{suggestion(n, buses.ids)}" for n in unknown)
+            )
+        bare[[network.bus_index[name] for name in names]] = True
+    return np.flatnonzero(bare)

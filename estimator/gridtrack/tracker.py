@@ -1,0 +1,209 @@
+"""Readings and switch events in; estimates and alarms out."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gridtrack.alarms import AlarmBook
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.errors import InputError
+from gridtrack.measurements.latest import Latest
+from gridtrack.measurements.points import Points
+from gridtrack.measurements.readings import Readings
+from gridtrack.network.model import Network
+from gridtrack.options import Options
+from gridtrack.report import state_fields
+from gridtrack.results import Checkpoint, Estimate, Step
+from gridtrack.running import RunningTest
+from gridtrack.settling import Settler
+
+
+class Tracker:
+    """Follows one network through a stream of readings. Not safe for use by two threads at once.
+
+    Times are Unix seconds and always come from the caller; without one, a reading or event gets the
+    time of the newest reading so far. `options` are those of `gridtrack.options.Options`.
+    """
+
+    def __init__(self, network: Network, points: Points, **options: Any) -> None:
+        self.network, self.points = network, points
+        self.options = Options.from_keywords(options)
+        self._latest = Latest(points)
+        self._settler = Settler(network, self._latest, self.options)
+        self._running: RunningTest | None = None
+        self._settled: Estimate | None = None
+        self._last_ids: list[str] = []
+        self._last_rows = np.empty(0, np.int64)
+
+    @property
+    def skipped(self) -> int:
+        """How many readings were ignored so far because they were late or repeated."""
+        return self._latest.skipped
+
+    @property
+    def step(self) -> Step:
+        """The running test as it stands."""
+        return (self._running or self._start_running()).step()
+
+    @property
+    def half_steps(self) -> list[Step]:
+        """The decoupled method's active and reactive running tests; empty for other methods."""
+        running = self._running or self._start_running()
+        running.step()
+        return running.halves()
+
+    @property
+    def rotations(self) -> int:
+        """Givens rotations so far, as a measure of work."""
+        return self._settler.fit.rotations
+
+    def update(
+        self,
+        point_id: str,
+        value: float,
+        time: float | None = None,
+        *,
+        sigma: float | None = None,
+        good: bool = True,
+    ) -> Step:
+        """Take one reading. `good=False` keeps the point out until it sends a good one."""
+        row = self.points.find(point_id)
+        try:
+            value = float(value)
+        except (TypeError, ValueError, OverflowError):
+            value = math.nan
+        if good and not math.isfinite(value):
+            raise InputError(f"point {point_id!r}: the value is not a finite number")
+        if sigma is not None and not sigma > 0:
+            raise InputError(f"point {point_id!r}: sigma is not above zero")
+        running = self._running or self._start_running()
+        if self._latest.put(row, value, self._time(time), float(sigma or math.nan), bool(good)):
+            return running.take(row)
+        return running.step()
+
+    def update_many(self, values: Mapping[str, float], time: float | None = None) -> Step:
+        """Take readings that share a time. If one is refused, none is taken."""
+        return self.take(self._as_readings(values, time))
+
+    def take(self, readings: Readings) -> Step:
+        """Take readings by index: the fastest way in."""
+        rows = self._latest.put_many(readings)
+        return self._running.take_many(rows) if self._running else self.step
+
+    def store(self, readings: Readings | Mapping[str, float], time: float | None = None) -> None:
+        """Take readings without the running test, when `settle` is going to follow at once."""
+        if not isinstance(readings, Readings):
+            readings = self._as_readings(readings, time)
+        self._latest.put_many(readings)
+        self._running = None
+
+    def set_switch(self, switch_id: str, closed: bool | None, time: float | None = None) -> bool:
+        """Take a reported position; None means unknown or in transit.
+
+        Return whether it is news: false for a repeat, and for a report older than the last.
+        """
+        if closed not in (True, False, None):
+            raise InputError(f"switch {switch_id!r}: {closed!r} is not True, False or None")
+        switch = self.network.find_switch(switch_id)
+        if news := self._settler.report_switch(switch, closed, self._time(time)):
+            self._running = None
+        return news
+
+    def settle(self, time: float | None = None) -> Estimate:
+        """Close the scan: iterate to the optimum, screen it, and raise and clear alarms.
+
+        `time` is the present, where that is later than the newest reading; readings age by it.
+        """
+        self._running = None
+        self._settled = self._settler.settle(self._time(time))
+        return self._settled
+
+    def peek(self) -> Estimate | None:
+        """The tracking estimate: one back-substitution, unscreened. None until a scan has settled."""
+        step, fit = self.step, self._settler.fit
+        if self._settled is None or not (self._settled.converged and fit.solved):
+            return None
+        x = fit.x + fit.linear.recover(fit.linear.factor.solution())
+        return replace(
+            self._settled,
+            time=self._time(None),
+            settled=False,
+            converged=False,
+            objective=step.objective,
+            dof=step.dof,
+            threshold=step.threshold,
+            closed=fit.positions,
+            events=[],
+            **state_fields(fit, x, valid=True),
+        )
+
+    def checkpoint(self) -> Checkpoint:
+        latest, points = self._latest, self.points
+        rows = np.flatnonzero(np.isfinite(latest.time))
+        own_sigma = np.where(
+            latest.sigma == latest.table_sigma, None, latest.sigma / abs(points.to_pu)
+        )  # type: ignore[call-overload]
+        columns = (latest.value / points.to_pu, latest.time, own_sigma, latest.good)
+        entries = zip(*(column[rows].tolist() for column in columns), strict=True)
+        readings = dict(zip(map(points.ids.__getitem__, rows.tolist()), entries, strict=True))
+        return Checkpoint(readings, self._settler.switches.reports(), self._settler.book.active)
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Resume from a checkpoint. Points and switches that have since been removed are ignored."""
+        for switch_id, (closed, time) in checkpoint.switches.items():
+            if switch_id in self.network.switch_index:
+                self.set_switch(switch_id, closed, time)
+        index = self.points.index
+        rows = [
+            (index[name], *entry) for name, entry in checkpoint.readings.items() if name in index
+        ]
+        if rows:
+            point, value, times, sigma, good = zip(*rows, strict=True)
+            self.store(Readings.of(point, value, times, [s or math.nan for s in sigma], good))
+            self._latest.arrived[:] = False
+        self._settler.resume(AlarmBook(checkpoint.alarms))
+        self._running = None
+
+    # For `Stream` and `trace`; not part of the public API.
+
+    def check(self, readings: Readings) -> None:
+        self._latest.check(readings)
+
+    def reading_times(self) -> Floats:
+        return self._latest.time.copy()
+
+    def outlook(self) -> tuple[Bools, float]:
+        return self._settler.outlook()
+
+    def retrace(self, rows: Ints) -> list[Step]:
+        running = self._settler.start_empty()
+        return [running.take(row) for row in rows.tolist()]
+
+    def _time(self, time: float | None) -> float:
+        if time is None:
+            return self._latest.newest if math.isfinite(self._latest.newest) else 0.0
+        if not math.isfinite(time):
+            raise InputError(f"the time {time!r} is not a finite number")
+        return float(time)
+
+    def _as_readings(self, values: Mapping[str, float], time: float | None) -> Readings:
+        ids = list(values)
+        if ids != self._last_ids:  # a source usually sends the same ids in the same order
+            try:
+                self._last_rows = np.fromiter(map(self.points.index.__getitem__, ids), np.int64)
+            except KeyError as unknown:
+                self.points.find(unknown.args[0])
+            self._last_ids = ids
+        try:
+            numbers = np.fromiter(values.values(), np.float64, len(ids))
+        except (TypeError, ValueError, OverflowError):
+            wrong = next(name for name in ids if not isinstance(values[name], float))
+            raise InputError(f"point {wrong!r}: {values[wrong]!r} is not a number") from None
+        return Readings.of(self._last_rows, numbers, self._time(time))
+
+    def _start_running(self) -> RunningTest:
+        self._running = self._settler.start_running()
+        return self._running
