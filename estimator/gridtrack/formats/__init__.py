@@ -2,11 +2,14 @@
 
 from pathlib import Path
 
-import numpy as np
-
+from gridtrack.errors import InputError
+from gridtrack.formats.builder import Embedded
 from gridtrack.formats.matpower import parse_matpower
-from gridtrack.formats.points import parse_points
+from gridtrack.formats.pandapower import parse_pandapower
+from gridtrack.formats.points import gather_points, parse_points
+from gridtrack.formats.power_grid_model import parse_power_grid_model
 from gridtrack.formats.readings import parse_readings
+from gridtrack.formats.records import load_json
 from gridtrack.formats.switches import add_switches
 from gridtrack.formats.text import FilePath, read_text
 from gridtrack.measurements.points import Points
@@ -18,22 +21,49 @@ __all__ = ["read_embedded", "read_network", "read_points", "read_readings"]
 
 def read_network(path: FilePath, switches: FilePath | None = None) -> Network:
     """Read a MATPOWER, pandapower or power-grid-model file, and a table of further breakers."""
-    network = read_embedded(path)[0]
+    network = _parse_network(read_text(path, lenient=True), Path(path)).network
     return network if switches is None else add_switches(network, switches)
 
 
 def read_embedded(path: FilePath) -> tuple[Network, Points, dict[str, float]]:
     """Read a network with the file's own measurements and their values, if it has any."""
-    network = parse_matpower(read_text(path, lenient=True), Path(path))
-    no_index, no_number = np.empty(0, np.int64), np.empty(0)
-    return network, Points((), no_index, no_index, no_number, no_number), {}
+    embedded = _parse_network(read_text(path, lenient=True), Path(path))
+    return embedded.network, *embedded.read_measurements()
 
 
 def read_points(path: FilePath, network: Network) -> Points:
-    """Read a points table, or the measurements inside a network file."""
-    return parse_points(read_text(path, lenient=True), Path(path), network)
+    """Read a points table, or the measurements inside the network's own file."""
+    text = read_text(path, lenient=True)
+    if not _is_json(text):
+        return parse_points(text, Path(path), network)
+    own, read_measurements = _parse_network(text, Path(path))
+    if (own.buses.ids, own.branches.ids, own.breakers.ids) != (
+        network.buses.ids,
+        network.branches.ids,
+        network.breakers.ids[: len(own.breakers)],
+    ):
+        raise InputError(f"{path}: its measurements belong to another network")
+    points = read_measurements()[0]
+    if not len(points):
+        raise InputError(f"{path}: the file has no measurements")
+    return points
 
 
 def read_readings(path: FilePath, points: Points) -> Readings:
     """Read a table of readings in the file's order. Times are NaN where it has none."""
     return parse_readings(read_text(path, lenient=True), Path(path), points)
+
+
+def _is_json(text: str) -> bool:
+    return text.lstrip().startswith("{")
+
+
+def _parse_network(text: str, path: Path) -> Embedded:
+    if not _is_json(text):
+        return Embedded(parse_matpower(text, path), lambda: (gather_points([]), {}))
+    document = load_json(text, path)
+    if document.get("_class") == "pandapowerNet" or isinstance(document.get("bus"), dict):
+        return parse_pandapower(document, path)
+    if "data" in document or "node" in document:
+        return parse_power_grid_model(document, path)
+    raise InputError(f"{path}: this JSON is neither a pandapower net nor power-grid-model input")

@@ -139,9 +139,9 @@ class Evaluator:
             return self._real(_FUNCTIONS[name](argument), argument)
         if not called and name in _CONSTANTS:
             return np.array([[_CONSTANTS[name]]])
-        if not called and name == "end" and self._ends:
-            return np.array([[float(self._ends[-1])]])
-        scanner.fail(f"{name!r:.60} is not a number, a variable or a supported function")
+        if called or name != "end" or not self._ends:
+            scanner.fail(f"{name!r:.60} is not a number, a variable or a supported function")
+        return np.array([[float(self._ends[-1])]])
 
     def _apply(self, symbol: str, left: Matrix, right: Matrix) -> Matrix:
         scalars = (left.size == 1, right.size == 1)

@@ -63,7 +63,7 @@ class _Matrix:
         named, order = self[column], np.argsort(numbers)
         index = order[np.searchsorted(numbers, named, sorter=order).clip(max=len(numbers) - 1)]
         self.refuse(numbers[index] != named, "there is no bus {}", named)
-        return index
+        return np.asarray(index, np.int64)
 
 
 def parse_matpower(text: str, path: Path) -> Network:
@@ -122,7 +122,7 @@ def _buses(bus: _Matrix, base_mva: float, generator_buses: Ints) -> Buses:
     return Buses(
         ids=tuple(map(str, bus["bus_i"].astype(np.int64).tolist())),
         base_kv=base_kv,
-        shunt_pu=(bus["Gs"] + 1j * bus["Bs"]) / base_mva,
+        shunt_pu=np.asarray(bus["Gs"] + 1j * bus["Bs"], np.complex128) / base_mva,
         load_mw=load_mw,
         load_mvar=load_mvar,
         has_injection=has_injection,
@@ -152,7 +152,7 @@ def _generators(
 
     def limits(column: str, default: float) -> Floats:
         ends = [dcline.limit(column + end, default) for end in "FT"]
-        return np.concatenate([gen.limit(column, default), *ends])[on]
+        return np.asarray(np.concatenate([gen.limit(column, default), *ends])[on])
 
     generators = Generators(
         bus=bus[on],
@@ -175,7 +175,7 @@ def _branches(branch: _Matrix, numbers: Floats, in_service: Bools) -> Branches:
     named = branch.limit("fbus", np.nan)
     branch.refuse(named == branch.limit("tbus", np.nan), "both ends are on bus {}", named)
     branch.refuse((ratio != 0) & (ratio < 1e-9), "ratio {} is not above zero", ratio)
-    rating, charging = branch.limit("rateA", 0.0), 0.5j * branch["b"]
+    rating, charging = branch.limit("rateA", 0.0), np.asarray(0.5j * branch["b"])
     return Branches(
         ids=tuple(map(str, range(1, len(from_bus) + 1))),
         from_bus=from_bus,

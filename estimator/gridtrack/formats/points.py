@@ -113,14 +113,12 @@ def _terminal(row: Row, network: Network) -> int:
 
 
 def _stands_at(network: Network, terminal: int, bus: int) -> bool:
-    own, breakers = network.terminal_bus[terminal], network.breakers
-    # A terminal with its own switch is on a hidden bus, behind a breaker from the file's bus.
-    while own >= network.buses.listed.stop and own != bus and own in breakers.to_bus:
-        behind = breakers.from_bus[breakers.to_bus == own][0]
-        if behind >= own:
-            break
-        own = behind
-    return bool(own == bus)
+    """A terminal with switches of its own is on a hidden bus, behind breakers from a listed one."""
+    own, breakers, passed = int(network.terminal_bus[terminal]), network.breakers, set()
+    while own != bus and own >= network.buses.listed.stop and own not in passed:
+        passed.add(own)
+        own = int(next(iter(breakers.from_bus[breakers.to_bus == own]), own))
+    return own == bus
 
 
 def write_points(path: FilePath, network: Network, points: Points) -> None:

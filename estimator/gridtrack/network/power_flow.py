@@ -36,8 +36,7 @@ class _Equations:
 
     def surplus_pu(self, voltage: Complexes) -> Complexes:
         """What flows into the network beyond the schedule."""
-        surplus: Complexes = voltage * (self.admittance @ voltage).conj() - self.scheduled_pu
-        return surplus
+        return np.asarray(voltage * self.admittance.dot(voltage).conj() - self.scheduled_pu)
 
     def mismatch(self, voltage: Complexes) -> Floats:
         surplus = self.surplus_pu(voltage)
@@ -85,7 +84,7 @@ def power_flow(
         vm, va = np.ones(count), np.zeros(count)
         vm[node[live]], va[node[live]] = abs(by_bus[live]), np.angle(by_bus / by_bus[root])[live]
         va[node[is_slack]] = slack_va
-        return np.where(np.isnan(held_vm), vm, held_vm) * np.exp(1j * va)
+        return _polar(np.where(np.isnan(held_vm), vm, held_vm), va)
 
     def starts() -> Iterator[Complexes]:
         if start is not None and np.all(abs(start[live]) > 0):
@@ -93,7 +92,7 @@ def power_flow(
         cold = at_nodes(np.exp(1j * start_angles_rad(network, closed, roots)))
         candidates = [_with_angles_solved(equations, cold), cold]
         if np.all(buses.vm_pu[live] > 0):
-            candidates.append(at_nodes(buses.vm_pu * np.exp(1j * np.radians(buses.va_deg))))
+            candidates.append(at_nodes(_polar(buses.vm_pu, np.radians(buses.va_deg))))
         yield from sorted(candidates, key=lambda guess: abs(equations.mismatch(guess)).sum())
 
     with np.errstate(all="ignore"):
@@ -105,11 +104,9 @@ def power_flow(
 
     surplus = equations.surplus_pu(voltage)[node]
     regulators = np.bincount(generators.bus[holds_voltage], minlength=len(buses))
-    injection = (
-        scheduled
-        + surplus.real * _shares(node, 1.0 * is_slack)
-        + 1j * surplus.imag * _shares(node, np.maximum(regulators, 1.0 * is_slack))
-    )
+    injection = scheduled.copy()
+    injection.real += surplus.real * _shares(node, is_slack.astype(np.int64))
+    injection.imag += surplus.imag * _shares(node, np.maximum(regulators, is_slack))
     return PowerFlow(True, voltage[node] * live, injection)
 
 
@@ -153,7 +150,7 @@ def _newton(equations: _Equations, voltage: Complexes) -> Complexes | None:
     # Rounding in Y·V keeps the mismatch above the tolerance beside very short lines.
     floor = 2e-15 * abs(equations.admittance).sum(axis=1)
     tolerance = _TOLERANCE_PU + np.concatenate([floor[free_angle], floor[free_magnitude]])
-    vm, va = abs(voltage), np.angle(voltage)
+    vm, va = np.abs(voltage), np.angle(voltage)
     for _ in range(_MOST_ITERATIONS):
         mismatch = equations.mismatch(voltage)
         if np.all(abs(mismatch) < tolerance):
@@ -165,7 +162,7 @@ def _newton(equations: _Equations, voltage: Complexes) -> Complexes | None:
         damping = _LARGEST_STEP / max(abs(magnitude_step).max(initial=0), _LARGEST_STEP)
         va[free_angle] += damping * angle_step
         vm[free_magnitude] *= 1 + damping * magnitude_step
-        voltage = vm * np.exp(1j * va)
+        voltage = _polar(vm, va)
     return None
 
 
@@ -174,14 +171,14 @@ def _jacobian(equations: _Equations, voltage: Complexes) -> "sparse.csc_array[np
     angles, magnitudes = equations.free_angle, equations.free_magnitude
     diagonal = sparse.diags_array(voltage)
     terms = diagonal @ (equations.admittance @ diagonal).conj()
-    total = sparse.diags_array(terms.sum(axis=1))
+    total = sparse.diags_array(np.asarray(terms.sum(axis=1), np.complex128))
     by_angle = sparse.csr_array(1j * (total - terms))[:, angles]
     by_magnitude = sparse.csr_array(total + terms)[:, magnitudes]
     blocks = [
         [by_angle[angles].real, by_magnitude[angles].real],
         [by_angle[magnitudes].imag, by_magnitude[magnitudes].imag],
     ]
-    return sparse.csc_array(sparse.block_array(blocks))
+    return sparse.block_array(blocks, format="csc", dtype=np.float64)
 
 
 def _with_angles_solved(equations: _Equations, voltage: Complexes) -> Complexes:
@@ -206,6 +203,10 @@ def _solve(matrix: "sparse.csc_array[np.float64]", right: Floats) -> Floats | No
     return solution if np.isfinite(solution).all() else None
 
 
+def _polar(vm: Floats, va: Floats) -> Complexes:
+    return np.asarray(vm * np.exp(1j * va))
+
+
 def _at_nodes(node: Ints, marked: Bools, count: int) -> Bools:
     return np.bincount(node[marked], minlength=count) > 0
 
@@ -216,7 +217,7 @@ def _sum_by(group: Ints, values: Complexes, count: int) -> Complexes:
     return total
 
 
-def _shares(node: Ints, weight: Floats) -> Floats:
+def _shares(node: Ints, weight: Ints) -> Floats:
     """Each bus's part of its node's weight."""
     total = np.bincount(node, weight)[node]
     return np.divide(weight, total, out=np.zeros(len(node)), where=total > 0)

@@ -1,0 +1,90 @@
+"""power-grid-model's own validation cases, which are not ours to ship."""
+
+import json
+
+import numpy as np
+import pytest
+
+import gridtrack
+from gridtrack.formats import read_embedded
+from tests.formats.cases import ROOT, saved
+
+CASES = ROOT / ".." / "shared" / "peer-cases"
+pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason="../shared/peer-cases is absent")
+
+
+def load(path):
+    return json.loads(path.read_text())
+
+
+def estimate(path):
+    network, points, values = read_embedded(path)
+    return network, gridtrack.estimate(network, points, values)
+
+
+def compare(network, result, expected_nodes, tolerance):
+    """Assert what the case states of each node, and return how many figures that was."""
+    compared = 0
+    for node in expected_nodes:
+        bus = network.bus_index[str(node["id"])]
+        differences = {
+            "u_pu": result.vm_pu[bus] - node.get("u_pu", 0),
+            "u": result.vm_pu[bus] - node.get("u", 0) / 1000 / network.buses.base_kv[bus],
+            "u_angle": np.sin((np.radians(result.va_deg[bus]) - node.get("u_angle", 0)) / 2) * 2,
+            "p": result.p_mw[bus] - node.get("p", 0) / 1e6,
+        }
+        for key in differences.keys() & node.keys():
+            assert abs(differences[key]) < (1e-3 if key == "p" else tolerance), (node, key)
+            compared += 1
+    return compared
+
+
+def solved_cases():
+    names = [path.parent.name for path in CASES.glob("*/sym_output.json")]
+    return sorted(
+        name
+        for name in names
+        if "raises" not in load(CASES / name / "params.json")
+        and "node" in load(CASES / name / "sym_output.json")["data"]
+    )
+
+
+@pytest.mark.parametrize("name", solved_cases())
+def test_expected_voltages(name):
+    network, result = estimate(CASES / name / "input.json")
+    assert result.converged and result.observable
+    assert compare(network, result, load(CASES / name / "sym_output.json")["data"]["node"], 1e-6)
+
+
+def test_each_scenario_of_the_batch_case(tmp_path):
+    case = CASES / "distribution-case"
+    updates, outputs = (load(case / f"{name}_batch.json") for name in ("update", "sym_output"))
+    for update, expected in zip(updates["data"], outputs["data"], strict=True):
+        document = load(case / "input.json")
+        for component, changes in update.items():
+            rows = {row["id"]: row for row in document["data"][component]}
+            for change in changes:
+                rows[change["id"]] |= change
+        network, result = estimate(saved(tmp_path, json.dumps(document)))
+        assert compare(network, result, expected["node"], 1e-6)
+
+
+def test_a_flat_case_without_branch_sensors_is_observable():
+    _, result = estimate(CASES / "03-observable-without-branch-measurement" / "input.json")
+    assert result.observable
+    np.testing.assert_allclose(result.vm_pu, 1, atol=1e-6)
+
+
+def test_dependent_sensors_are_unobservable():
+    _, result = estimate(CASES / "not-independent-sensor" / "input.json")
+    assert not result.observable
+    assert np.isnan(result.vm_pu[2])
+
+
+@pytest.mark.parametrize("joint", ["line", "link"])
+def test_ill_conditioned_meshes_solve(joint):
+    network, result = estimate(CASES / f"ill-conditioned-by-{joint}-meshed" / "input.json")
+    assert result.converged and result.observable
+    assert result.vm_pu[network.bus_index["1"]] == pytest.approx(1, abs=1e-6)
+    assert result.p_mw[network.bus_index["4"]] == pytest.approx(-0.752, abs=1e-6)
+    assert 0.999 < result.vm_pu[network.bus_index["4"]] < 1
