@@ -1,0 +1,86 @@
+"""`gridtrack check`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import gridtrack
+from gridtrack.alarms import name_some
+from gridtrackd.terminal import Failure, counted, note, say
+
+if TYPE_CHECKING:
+    from gridtrack.results import Estimate
+    from gridtrack.tracker import Tracker
+
+_MOST_NAMES = 30
+
+
+def check(config: Path, /) -> None:
+    """Validate a config and its files, and report what its points can observe.
+
+    It does not connect to the broker.
+
+    Args:
+        config: The TOML config file.
+    """
+    import numpy as np
+
+    from gridtrackd.broker import tls_context
+    from gridtrackd.commands.outcome import is_usable
+    from gridtrackd.grid import load_tracker
+    from gridtrackd.settings import load_settings
+
+    settings = load_settings(config)
+    tls_context(settings.mqtt)
+    tracker = load_tracker(settings)
+    network, points = tracker.network, tracker.points
+    sizes = {
+        "bus": len(network.buses) - network.buses.hidden,
+        "branch": len(network.branches),
+        "breaker": len(network.breakers),
+        "point": len(points),
+    }
+    say(f"{config} is valid.", "bold green")
+    say(", ".join(counted(count, noun) for noun, count in sizes.items() if count) + ".")
+
+    estimate = _rehearse(tracker)
+    ids = np.array(estimate.bus_ids)
+    unknown = np.isnan(estimate.vm_pu + estimate.va_deg)
+    _list("Dead, with no path to a source", ids[~estimate.energised].tolist(), "bus")
+    if any(alarm.kind == "diverged" for alarm in estimate.alarms):
+        raise Failure("observability is unknown: the estimate diverged on noise-free readings")
+    if estimate.observable:
+        say(f"Observable, with {counted(estimate.dof, 'degree')} of freedom.", "green")
+    _list("Unobservable", ids[unknown & estimate.energised].tolist(), "bus")
+    _list("Critical, so an error there cannot be seen", estimate.critical_points, "point")
+    if is_usable(estimate) and not estimate.critical_points:
+        say("No critical points: other points check each one.", "green")
+    for remark in estimate.notes:
+        say(remark, "yellow")
+    for alarm in estimate.alarms:
+        if alarm.kind in ("bad_data", "topology"):
+            say(f"Noise-free readings alarm; check zero_injection. {alarm.message}", "yellow")
+    if not is_usable(estimate):
+        raise Failure("no bus can be estimated from these points")
+
+
+def _rehearse(tracker: "Tracker") -> "Estimate":
+    """Estimate from what the points would read, without noise, at the case's operating point."""
+    import numpy as np
+
+    from gridtrack.measurements.model import true_readings
+    from gridtrack.network.power_flow import power_flow
+
+    network, points = tracker.network, tracker.points
+    flow = power_flow(network)
+    if not flow.converged:
+        note("The case's power flow does not converge, so this check takes it without load.")
+        flow = power_flow(network, load_scale=0.0)
+    voltage, injection = np.nan_to_num(flow.voltage, nan=1.0), np.nan_to_num(flow.injection_pu)
+    values = true_readings(network, points, voltage, network.initial_positions(), injection)
+    tracker.take(gridtrack.Readings.of(np.arange(len(points)), values, 0.0))
+    return tracker.settle()
+
+
+def _list(title: str, names: list[str], noun: str) -> None:
+    if names:
+        say(f"{title} ({counted(len(names), noun)}): {name_some(names, _MOST_NAMES)}.", "yellow")

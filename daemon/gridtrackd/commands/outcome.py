@@ -1,0 +1,16 @@
+"""How an estimate turns into a command's JSON and exit status."""
+
+import numpy as np
+
+from gridtrack.results import Estimate
+from gridtrackd.outbound import Payload, alarm_payload, estimate_payload
+
+
+def is_usable(estimate: Estimate) -> bool:
+    """Part of a network is enough: the unobservable rest is null, and has its alarm."""
+    return estimate.converged and bool(np.isfinite(estimate.vm_pu + estimate.va_deg).any())
+
+
+def with_alarms(estimate: Estimate, seq: int) -> Payload:
+    alarms = [alarm_payload(alarm) for alarm in estimate.alarms]
+    return estimate_payload(estimate, seq) | {"alarms": alarms}

@@ -1,0 +1,101 @@
+"""`gridtrack record`."""
+
+import math
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from gridtrack.errors import InputError
+from gridtrackd.commands.options import Count, Positive
+from gridtrackd.terminal import Failure, counted, note, progress
+
+if TYPE_CHECKING:
+    from gridtrackd.settings import Settings
+
+_FLUSH_S = 0.2
+
+
+def record(
+    config: Path, file: Path, /, *, duration: Positive | None = None, messages: Count | None = None
+) -> None:
+    """Save every message that the daemon would take in, with its arrival time, as JSON Lines.
+
+    Args:
+        config: The TOML config file.
+        file: The recording to write. It must not exist.
+        duration: Stop after this many seconds.
+        messages: Stop after this many messages.
+    """
+    from gridtrackd import recording
+    from gridtrackd.foreground import run_until_stopped
+    from gridtrackd.settings import load_settings
+
+    settings = load_settings(config)
+    try:
+        output = file.open("xb")
+    except FileExistsError:
+        raise InputError(f"{file}: exists already, and is left as it is") from None
+    except OSError as error:
+        raise InputError(f"{file}: cannot be written: {error.strerror}") from None
+    try:
+        with output:
+            run_until_stopped(_save(settings, output, duration or math.inf, messages or math.inf))
+            if output.tell():
+                output.write(recording.time_line(time.time()))
+    except OSError as error:
+        raise Failure(f"{file}: cannot be written: {error.strerror}") from None
+    finally:
+        if not file.stat().st_size:  # never connected, and an empty file would block the next try
+            file.unlink()
+
+
+async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most: float) -> None:
+    import asyncio
+
+    from aiomqtt import Client
+
+    from gridtrackd import broker, recording
+    from gridtrackd.foreground import with_broker
+    from gridtrackd.inbound import Message, subscriptions
+
+    clock = asyncio.get_running_loop().time
+    filters = subscriptions(settings)
+    arrived: list[Message] = []
+    saved, started_at = 0, math.inf
+
+    def receive(topic: str, payload: bytes, retained: bool) -> None:
+        if saved + len(arrived) < most:
+            arrived.append(Message(topic, payload, time.time(), retained))
+
+    def write() -> None:
+        nonlocal saved
+        output.writelines(map(recording.message_line, arrived))
+        output.flush()
+        saved += len(arrived)
+        arrived.clear()
+        done = max((clock() - started_at) / duration_s, saved / most)
+        bar.update(task, completed=done, description=f"{counted(saved, 'message')} saved")
+
+    async def listen(client: Client) -> None:
+        nonlocal started_at
+        await broker.subscribe(client, filters)
+        if started_at == math.inf:
+            started_at = clock()
+            output.write(recording.header_line())
+            note(f"Recording {', '.join(filters)}. Ctrl-C stops it.")
+        # The receiver takes every message, so this only ever raises, when the connection ends.
+        lost = asyncio.ensure_future(anext(client.messages))
+        try:
+            while saved < most and (left_s := started_at + duration_s - clock()) > 0:
+                if (await asyncio.wait([lost], timeout=min(left_s, _FLUSH_S)))[0]:
+                    lost.result()
+                write()
+        finally:
+            lost.cancel()
+            write()
+
+    with progress() as bar:
+        task = bar.add_task(
+            "0 messages saved", total=1 if min(duration_s, most) < math.inf else None
+        )
+        await with_broker(settings.mqtt, listen, receive)

@@ -1,0 +1,146 @@
+"""`gridtrack simulate`."""
+
+import math
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+from cyclopts.validators import Number
+
+from gridtrack.errors import InputError
+from gridtrackd.commands.options import Count, Positive
+from gridtrackd.terminal import Failure, counted, note, progress
+
+if TYPE_CHECKING:
+    from gridtrackd.settings import MqttSettings
+    from gridtrackd.simulator import Fault, FaultKind, Simulator
+
+Faults = Annotated[tuple[str, ...], Parameter(group="Faults", show_default=False)]
+
+_SECONDS = r"\d+(?:\.\d+)?"
+_TIMED = re.compile(rf"(?P<ids>.*)@(?P<start>{_SECONDS})(?:-(?P<end>{_SECONDS}))?", re.DOTALL)
+
+
+def simulate(
+    config: Path,
+    /,
+    *,
+    rate: Positive = 1.0,
+    duration: Positive | None = None,
+    scans: Count | None = None,
+    singly: bool = False,
+    seed: Annotated[int, Parameter(validator=Number(gte=0))] = 0,
+    noise: Annotated[float, Parameter(validator=Number(gte=0, lte=1e6))] = 1.0,
+    load_swing: Annotated[float, Parameter(validator=Number(gte=0, lte=1))] = 0.03,
+    gross_error: Faults = (),
+    error_sigmas: Annotated[
+        float, Parameter(group="Faults", validator=Number(gt=-math.inf, lt=math.inf))
+    ] = 20.0,
+    switch: Faults = (),
+    misreport: Faults = (),
+    silence: Faults = (),
+) -> None:
+    """Publish telemetry from a power flow over a moving load, with faults on request.
+
+    A fault is one or more ids, separated by commas, and when it acts: `pf7` throughout, `pf7@10`
+    from second 10 on, `pf7@10-20` from second 10 until second 20. Each option can be repeated.
+
+    Args:
+        config: The TOML config file.
+        rate: Scans a second.
+        duration: Stop after this many seconds.
+        scans: Stop after this many scans.
+        singly: Send a message for each reading, instead of one batch a scan.
+        seed: The same seed gives the same readings.
+        noise: The noise's deviation, in multiples of each point's sigma.
+        load_swing: How far the loads move either way, as a share of the case's.
+        gross_error: Points that read wrongly.
+        error_sigmas: The size of a gross error, in multiples of the point's sigma.
+        switch: Switches that really change position, and report it.
+        misreport: Switches that report the position they are not in.
+        silence: Buses whose points send nothing.
+    """
+    from gridtrackd.foreground import run_until_stopped
+    from gridtrackd.grid import load_grid
+    from gridtrackd.settings import load_settings
+    from gridtrackd.simulator import NoPowerFlow, Simulator
+
+    settings = load_settings(config)
+    simulator = Simulator(*load_grid(settings), seed=seed, load_swing=load_swing, noise=noise)
+    asked: dict[FaultKind, tuple[str, ...]] = {
+        "gross_error": gross_error,
+        "switch": switch,
+        "misreport": misreport,
+        "silence": silence,
+    }
+    for kind, texts in asked.items():
+        for text in texts:
+            try:
+                simulator.add(_parse_fault(simulator, kind, text, error_sigmas))
+            except InputError as error:
+                raise InputError(f"--{kind.replace('_', '-')} {text}: {error}") from None
+    limits = scans or math.inf, duration or math.inf
+    try:
+        run_until_stopped(_send(simulator, settings.mqtt, rate, *limits, singly))
+    except NoPowerFlow as error:
+        raise Failure(f"{error}; check the case, --load-swing and --switch") from None
+
+
+def _parse_fault(simulator: "Simulator", kind: "FaultKind", text: str, sigmas: float) -> "Fault":
+    from gridtrackd.simulator import Fault
+
+    known = simulator.ids_for(kind)[1]  # an id may itself hold @ or a comma
+    ids, start_s, end_s = text, 0.0, math.inf
+    if text not in known and "@" in text:
+        if not (timed := _TIMED.fullmatch(text)):
+            raise InputError("after @ give the seconds as START or START-END")
+        ids, start_s, end_s = timed["ids"], float(timed["start"]), float(timed["end"] or "inf")
+        if end_s <= start_s:
+            raise InputError("the end must come after the start")
+    targets = (ids,) if ids in known else tuple(name.strip() for name in ids.split(","))
+    return Fault(kind, targets, start_s, end_s, sigmas)
+
+
+async def _send(
+    simulator: "Simulator",
+    mqtt: "MqttSettings",
+    rate: float,
+    scans: float,
+    duration_s: float,
+    singly: bool,
+) -> None:
+    import asyncio
+
+    from aiomqtt import Client
+
+    from gridtrackd.foreground import with_broker
+    from gridtrackd.simulator import publish
+
+    clock = asyncio.get_running_loop().time
+    total = min(scans, duration_s * rate)
+    sent, end_at = 0, math.inf
+
+    async def send_scans(client: Client) -> None:
+        nonlocal sent, end_at
+        simulator.report_every_switch()
+        due_at = -math.inf
+        while sent < total and clock() < end_at:
+            scan = await asyncio.to_thread(simulator.scan, sent / rate)
+            await asyncio.sleep(max(due_at - clock(), 0))
+            # A scan that is late moves the schedule, so that no burst follows it.
+            due_at = (due_at if clock() - due_at < 0.5 / rate else clock()) + 1 / rate
+            end_at = min(end_at, clock() + duration_s)
+            await publish(client, mqtt.prefix, scan, singly=singly)
+            for fault in simulator.faults:
+                if (acts := fault.acts_at(sent / rate)) != fault.acts_at((sent - 1) / rate):
+                    what = f"{fault.kind.replace('_', ' ')} on {', '.join(fault.targets)}"
+                    note(f"{sent / rate:g} s: {what} {'begins' if acts else 'ends'}")
+            sent += 1
+            bar.update(task, completed=sent, description=f"{counted(sent, 'scan')} sent")
+
+    points = counted(len(simulator.points), "point")
+    note(f"Sending {points}, {rate:g}/s, to {mqtt.host}:{mqtt.port} under {mqtt.prefix}/.")
+    with progress() as bar:
+        task = bar.add_task("0 scans sent", total=math.ceil(total) if total < math.inf else None)
+        await with_broker(mqtt, send_scans)
