@@ -9,6 +9,7 @@ from gridtrack.alarms import Alarm, name_some
 from gridtrack.arrays import Bools, Floats
 from gridtrack.measurements.latest import Latest
 from gridtrack.measurements.model import Model, bus_outflows
+from gridtrack.measurements.points import Kind
 from gridtrack.observability.criticality import find_criticality
 from gridtrack.results import BranchFlows, Residuals
 from gridtrack.solvers.fit import Fit
@@ -131,12 +132,17 @@ def stale_findings(latest: Latest, expired: Bools, active: list[Alarm]) -> list[
     return findings
 
 
-def reference_notes(fit: Fit) -> list[str]:
-    """Say where 0° has moved because an island's reference bus is out of view."""
+def state_notes(fit: Fit) -> list[str]:
+    """Say where 0° has moved, and where a dead bus shows a voltage."""
     buses, coverage = fit.problem.network.buses, fit.coverage
     anchors = coverage.anchors[coverage.known[2 * fit.model.node_of_bus[coverage.anchors]]]
     has_reference = np.isin(fit.islands.of_bus[anchors], fit.islands.of_bus[buses.is_reference])
-    return [
+    notes = [
         f"The reference bus is unobservable, so angles in its island count from bus {buses.ids[bus]}."
         for bus in anchors[has_reference & ~buses.is_reference[anchors]]
     ]
+    lit = fit.live & (fit.model.kind == Kind.V) & ~coverage.energised[fit.model.bus]
+    lit &= fit.value > np.maximum(0.5, 6 * fit.sigma)
+    if names := [buses.ids[bus] for bus in np.unique(fit.model.bus[lit])]:
+        notes.append(f"No source reaches bus {name_some(names)}, yet a voltage is read there.")
+    return notes

@@ -8,16 +8,16 @@ from gridtrack.diagnosis.ageing import Ageing
 from gridtrack.diagnosis.bad_data import BadData
 from gridtrack.diagnosis.budget import Budget
 from gridtrack.diagnosis.screening import Screen, Screening, confirm_unclean
-from gridtrack.diagnosis.switches import SwitchWatch
+from gridtrack.diagnosis.topology.watch import SwitchWatch
 from gridtrack.errors import InputError
 from gridtrack.measurements.latest import Latest
 from gridtrack.network.model import Network
 from gridtrack.options import Options
 from gridtrack.report import (
     quality_fields,
-    reference_notes,
     stale_findings,
     state_fields,
+    state_notes,
     unobservable_findings,
 )
 from gridtrack.results import Estimate
@@ -70,11 +70,13 @@ class Settler:
         self.switches.resume(book.active)
 
     def report_switch(self, switch: int, closed: bool | None, time: float) -> bool:
-        """True if the network as modelled changes."""
-        if moved := self.switches.report(switch, closed, time):
+        """True if the report is news."""
+        before = self.switches.positions()
+        news = self.switches.report(switch, closed, time)
+        if news and not np.array_equal(before, self.switches.positions()):
             self.ageing.note_switching(time)
             self._is_current = False
-        return moved
+        return news
 
     def _sort_readings(self, now: float) -> tuple[Bools, Bools, Bools]:
         """By point: live, impossible, expired."""
@@ -124,7 +126,7 @@ class Settler:
 
     def settle(self, now: float) -> Estimate:
         fit, latest, count = self.fit, self._latest, len(self._latest.value)
-        now = self._now = max(now, self._now, latest.newest)
+        now = self._now = max(now, latest.newest)
         self._started = min(self._started, now)
         live, impossible, expired = self._sort_readings(now)
         self.ageing.close_scan(live, ~fit.left_out[:count])
@@ -137,27 +139,28 @@ class Settler:
         except np.linalg.LinAlgError:
             fit.solved, screening = False, Screening(fit, converged=False)
         fit = self.fit = screening.fit
+        shown = self.switches.as_shown(fit)
+        solved = screening.converged and shown.solved
 
         findings = self._bad_data.findings(screening, impossible, self._budget)
         findings += self.switches.findings() + unobservable_findings(fit)
         findings += stale_findings(latest, expired, self.book.active)
-        if not screening.converged:
+        if not solved:
             findings.append(_DIVERGED)
             fit.forget_factors()
         events = self.book.reconcile(findings, now)
-        shown = self.switches.as_shown(fit)
-        has_state = shown.solved and bool(shown.coverage.known.any())
+        has_state = solved and bool(shown.coverage.known.any())
         fit.solved &= bool(fit.coverage.known.any())
         self._is_current = True
         return Estimate(
             time=latest.newest if np.isfinite(latest.newest) else now,
-            settled=shown.solved or (screening.converged and shown is fit),
+            settled=solved,
             converged=has_state,
             objective=shown.objective if has_state else np.nan,
             dof=max(shown.dof, 0),
             threshold=self._budget.objective_limit(shown.dof),
             method=self._method,
-            notes=self._notes + reference_notes(shown) + self.switches.notes(),
+            notes=self._notes + state_notes(shown) + self.switches.notes(),
             rests_on_pseudo=np.zeros(len(fit.problem.network.buses), np.bool_)[
                 fit.problem.network.buses.listed
             ],
@@ -187,4 +190,4 @@ class Settler:
         # While other readings are in doubt anything seems to agree, so the error must shrink too.
         in_doubt = (fit.sigma[: len(self._latest.sigma)] != self._latest.sigma).any()
         screen = Screen(self._budget, eligible, self._bad_data.has_improved if in_doubt else None)
-        return self.switches.explain(fit, screen, unclean, self._latest.newest)
+        return self.switches.explain(fit, screen, unclean)

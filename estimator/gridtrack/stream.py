@@ -92,7 +92,18 @@ class Stream:
             scan[_LAST_ARRIVAL] = arrival
         return estimates
 
+    def _rein_in_fast_clocks(self) -> None:
+        """A few readings stamped in the future must not age the rest, or hold up their own points."""
+        margin_s = self.tracker.options.stale_after_s / 2
+        arrival = self._scan[_NEWEST_ARRIVAL]
+        if self._scan[_NEWEST] > arrival + margin_s:
+            usual = float(np.median(self._time[np.isfinite(self._time)]))
+            self.tracker.restamp(later_than=max(usual, arrival) + margin_s)
+            self._time = self.tracker.reading_times()
+            self._scan[_NEWEST] = self._time.max()
+
     def _close(self, silent_for_s: float) -> Estimate:
+        self._rein_in_fast_clocks()
         newest, newest_arrival = self._scan[_NEWEST], self._scan[_NEWEST_ARRIVAL]
         now = float(newest + silent_for_s)
         estimate = self.tracker.settle(now)

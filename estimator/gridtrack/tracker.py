@@ -126,6 +126,8 @@ class Tracker:
         step, fit = self.step, self._settler.fit
         if self._settled is None or not (self._settled.converged and fit.solved):
             return None
+        if not self.options.use_inferred_positions and self._settler.switches.findings():
+            return None  # the factor follows the inferred positions
         x = fit.x + fit.linear.recover(fit.linear.factor.solution())
         return replace(
             self._settled,
@@ -174,6 +176,9 @@ class Tracker:
 
     def reading_times(self) -> Floats:
         return self._latest.time.copy()
+
+    def restamp(self, later_than: float) -> None:
+        self._latest.restamp(later_than)
 
     def outlook(self) -> tuple[Bools, float]:
         return self._settler.outlook()

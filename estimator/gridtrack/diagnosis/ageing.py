@@ -32,12 +32,22 @@ class Ageing:
         self.leftover = np.zeros(len(latest.value), np.bool_)
         self.new = self.leftover  # arrived in the scan that closed last
         self._doubt = np.zeros(len(latest.value))
-        self._scan_start = self._last_close = self._switched_at = -np.inf
+        self._scan_start = self._last_close = -np.inf
+        self._outdated_until = np.full(len(latest.value), -np.inf)
         self._movement = 0.0
 
     def note_switching(self, time: float) -> None:
         """Readings from before this time describe another network."""
-        self._switched_at = max(self._switched_at, time)
+        latest = self._latest
+        # A switch may be stamped by another clock than the readings. Unless the two plainly agree,
+        # only the readings already here are outdated by it.
+        same_clock = abs(time - latest.newest) < self._options.longest_scan_s
+        until = (
+            np.nextafter(time, -np.inf)
+            if same_clock
+            else np.where(latest.time < time, latest.time, -np.inf)
+        )
+        self._outdated_until = np.maximum(self._outdated_until, until)
 
     def expired(self, now: float) -> Bools:
         latest = self._latest
@@ -62,8 +72,8 @@ class Ageing:
             lapped = latest.previous_time.max(initial=-np.inf, where=self.new)
             if lapped >= first:
                 self._scan_start = max(self._scan_start, np.nextafter(lapped, np.inf))
-        start = max(self._scan_start, self._switched_at)
-        self.leftover = live & (latest.time < start) & ~self.on_change
+        old = (latest.time < self._scan_start) | (latest.time <= self._outdated_until)
+        self.leftover = live & old & ~self.on_change
         if arrived and self.leftover.any():
             self._weigh_movement(witnesses & live)
         self._last_close = latest.newest
@@ -137,7 +147,7 @@ class Ageing:
 
     def _newest_are_to_blame(self, fit: Fit, budget: Budget) -> bool:
         latest, limit = self._latest, budget.residual_limit
-        if (latest.time[self.leftover] < self._switched_at).any():
+        if (self.leftover & (latest.time <= self._outdated_until)).any():
             return False
         suspects = identify(Evidence(fit), limit, np.ones(len(fit.value), np.bool_), [])
         if not 0 < len(suspects) <= _FEW:

@@ -18,7 +18,7 @@ _ECHO = 400.0
 _MOST_INTERACTING = 6
 _BEAM = 16
 # Another row is an equally good culprit if the data favour the named one by less than e⁴ to 1.
-_INDISTINGUISHABLE = 8.0
+INDISTINGUISHABLE = 8.0
 # A zero injection is believed more than a meter: it has to explain this much more to be blamed.
 _CONSTRAINT_TRUST = 12.0
 
@@ -137,7 +137,7 @@ def look_alikes(fit: Fit, row: int) -> list[int]:
     else:
         variance_with = variance
     score = residual**2 / variance_with
-    alike = used & (score > fit.residual[row] ** 2 / variance[row] - _INDISTINGUISHABLE)
+    alike = used & (score > fit.residual[row] ** 2 / variance[row] - INDISTINGUISHABLE)
     alike &= shared**2 / (variance_with * variance[row]) > 0.5
     alike[fit.problem.constraints] = alike[row] = False
     others = np.flatnonzero(alike)

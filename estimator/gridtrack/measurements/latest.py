@@ -51,6 +51,13 @@ class Latest:
         self.newest = max(self.newest, float(readings.time.max(initial=-np.inf)))
         return np.flatnonzero(changed)
 
+    def restamp(self, later_than: float) -> None:
+        """Give the readings stamped later than this the newest time of the others."""
+        ahead = self.time > later_than
+        self.newest = float(self.time[~ahead].max())
+        self.time[ahead] = self.newest
+        np.minimum(self.previous_time, np.nextafter(self.time, -np.inf), out=self.previous_time)
+
     def check(self, readings: Readings) -> None:
         if len(readings) and not 0 <= readings.point.min() <= readings.point.max() < len(
             self.value

@@ -26,7 +26,10 @@ class Model:
     Open branches keep their entries, so branch switching never changes the pattern.
     """
 
-    def __init__(self, network: Network, kind: Ints, element: Ints, closed: Bools) -> None:
+    def __init__(
+        self, network: Network, kind: Ints, element: Ints, closed: Bools, constraints: int = 0
+    ) -> None:
+        self.point_count = len(kind) - constraints  # the last rows are constraints
         self.network, self.kind, self.element = network, kind, element
         self.half = kind & 1
         self.bus = point_bus(network, kind, element)

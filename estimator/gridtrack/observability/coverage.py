@@ -45,19 +45,20 @@ def find_coverage(
 ) -> Coverage:
     """`closed` holds the conducting switches. With `angles_only`, magnitudes are taken as given."""
     from_node, to_node = model.terminal_node[0::2], model.terminal_node[1::2]
-    in_use = closed[: len(from_node)]
+    in_use = closed[: len(from_node)] & islands.energised[model.network.branches.from_bus]
     node = model.node_of_bus[model.bus]
-    # A point on an open switch should read zero, whatever the state is.
-    on_open = ~np.append(closed, True)[model.switch]
-    needs_voltage = model.is_injection | (model.kind <= Kind.V)
-    alive = islands.energised[model.bus] | on_open
+    # Power through an open switch or in a dead island should read zero, whatever the state is.
+    dead = ~islands.energised[model.bus]
+    inert = ~np.append(closed, True)[model.switch] | dead
+    needs_voltage = (model.is_injection & ~dead) | (model.kind <= Kind.V)
+    alive = ~dead | ((model.kind > Kind.V) & (np.arange(len(dead)) < model.point_count))
     usable = offered & alive
     while True:
-        angle = _null_vector(model, closed, islands, usable & ~on_open, 0)
+        angle = _null_vector(model, closed, islands, usable & ~inert, 0)
         has_voltage = np.zeros(model.node_count, np.bool_)
         has_voltage[model.node_of_bus[islands.energised]] = True
         if not angles_only:
-            has_voltage &= _null_vector(model, closed, islands, usable & ~on_open, 1) == 0
+            has_voltage &= _null_vector(model, closed, islands, usable & ~inert, 1) == 0
         tied = in_use & (angle[from_node] == angle[to_node])
         tied &= has_voltage[from_node] & has_voltage[to_node]
         unknown = in_use & ~tied

@@ -170,7 +170,8 @@ class Fit:
         if old is None or not old.same_columns(self.coverage):
             self.forget_factors()
         # The last state is a start only while the same buses hang on the same references.
-        frame = self.coverage.known.reshape(-1, 2)[model.node_of_bus], self.coverage.anchors
+        known = self.coverage.known.reshape(-1, 2)[model.node_of_bus]
+        frame = known, self.coverage.anchors
         same_frame = self._frame is not None and all(map(np.array_equal, frame, self._frame))
         self._frame = frame
         self.restart(self.x if self.solved and same_frame else None)

@@ -26,7 +26,7 @@ class Problem:
         self.constraints = slice(len(points), None)
         kind = np.concatenate([points.kind, np.tile([Kind.P_BUS, Kind.Q_BUS], len(zero_buses))])
         element = np.concatenate([points.element, np.repeat(zero_buses, 2)])
-        self.model = Model(network, kind.astype(np.int64), element, closed)
+        self.model = Model(network, kind.astype(np.int64), element, closed, 2 * len(zero_buses))
         self.row_count = len(kind)
         of_power = (points.sigma * abs(points.to_pu))[points.kind > Kind.V]
         self.constraint_sigma = _CONSTRAINT_TIGHTNESS * max(of_power.min(initial=0.01), 1e-9)

@@ -18,8 +18,9 @@ def flat_start(model: Model, closed: Bools, islands: Islands) -> Floats:
 
 
 def align(x: Floats, model: Model, islands: Islands, coverage: Coverage, value: Floats) -> None:
-    """Turn each observable island to its angle points, or else to 0° at its anchor."""
-    angle = x[: 2 * model.node_count : 2]
+    """Turn each observable island to its angle points, or else to 0° at its anchor. Dead buses get no voltage."""
+    angle, magnitude = x[: 2 * model.node_count].reshape(-1, 2).T
+    magnitude[model.node_of_bus[~islands.energised]] = 0.0
     rows = model.angle_rows[coverage.usable[model.angle_rows]]
     if len(rows):
         pull = np.zeros(len(islands.of_bus), np.complex128)

@@ -1,0 +1,166 @@
+"""Expand buses into substations at breaker level. Run it to write the two detailed examples."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from benchmarks.grids import CONFIG, Grid, plan, standard
+from gridtrack.formats.points import write_points
+from gridtrack.measurements.points import Kind
+from gridtrack.network.model import Breakers
+from gridtrack.network.topology import find_nodes
+
+RING, AND_A_HALF, DOUBLE_BUS = "ring", "breaker-and-a-half", "double bus"
+EXAMPLES = {
+    "ieee14-substations": (
+        "case14",
+        {1: RING, 2: RING, 4: DOUBLE_BUS, 5: AND_A_HALF, 9: DOUBLE_BUS},
+    ),
+    "ieee30-substations": (
+        "case_ieee30",
+        {2: RING, 6: DOUBLE_BUS, 10: AND_A_HALF, 12: DOUBLE_BUS, 14: RING, 15: AND_A_HALF},
+    ),
+}
+
+
+def _switchgear(layout, feeders, bars):
+    """(from, to, closed) for each breaker."""
+    if layout == RING:
+        return [(a, b, True) for a, b in zip(feeders, [*feeders[1:], feeders[0]], strict=True)]
+    if layout == AND_A_HALF:
+        bays = [[bars[0], *feeders[k : k + 2], bars[1]] for k in range(0, len(feeders), 2)]
+        return [(bay[k], bay[k + 1], True) for bay in bays for k in range(len(bay) - 1)]
+    selectors = [
+        (f, bar, k % 2 == side) for k, f in enumerate(feeders) for side, bar in enumerate(bars)
+    ]
+    return [(*bars, True), *selectors]
+
+
+def detail(network, layouts):
+    """Bus n keeps its load and generators. Its branches end on n01, n02, …; busbars are n91, n92."""
+    buses, terminal_bus = network.buses, network.terminal_bus.copy()
+    ids, home, gear = list(buses.ids), list(range(len(buses))), []
+
+    def section(bus, number):
+        ids.append(f"{ids[bus]}{number:02}")
+        home.append(bus)
+        return len(ids) - 1
+
+    for name, layout in layouts.items():
+        bus = network.bus_index[str(name)]
+        terminals = np.flatnonzero(terminal_bus == bus)
+        terminal_bus[terminals] = [section(bus, k + 1) for k in range(len(terminals))]
+        bars = [] if layout == RING else [section(bus, 91), section(bus, 92)]
+        gear += _switchgear(layout, [bus, *terminal_bus[terminals]], bars)
+    original = np.arange(len(ids)) < len(buses)
+    copied = ("base_kv", "in_service", "vm_pu", "va_deg", "vm_min_pu", "vm_max_pu")
+    emptied = ("shunt_pu", "load_mw", "load_mvar", "has_injection", "is_reference")
+    columns = {name: getattr(buses, name)[home] for name in copied}
+    columns |= {name: getattr(buses, name)[home] * original for name in emptied}
+    from_bus, to_bus, closed = map(np.array, zip(*gear, strict=True))
+    names = tuple(f"cb-{ids[a]}-{ids[b]}" for a, b, _ in gear)
+    return replace(
+        network,
+        buses=replace(buses, ids=tuple(ids), **columns),
+        branches=replace(network.branches, from_bus=terminal_bus[0::2], to_bus=terminal_bus[1::2]),
+        breakers=Breakers(names, from_bus, to_bus, closed),
+    )
+
+
+def metered(network, original_buses, *, breakers, sigma_mw=1.0):
+    """V, P and Q at the original buses, flows at both ends of branches, and maybe on breakers."""
+    entries = []
+    for bus, name in enumerate(network.buses.ids[:original_buses]):
+        entries += [(f"v{name}", Kind.V, bus, 0.004)]
+        entries += [(f"{q}{name}", Kind.P_BUS + half, bus, sigma_mw) for half, q in enumerate("pq")]
+    for half, q in enumerate("pq"):
+        for branch, name in enumerate(network.branches.ids):
+            entries += [
+                (f"{q}{e}{name}", Kind.P_BRANCH + half, 2 * branch + k, sigma_mw)
+                for k, e in enumerate("ft")
+            ]
+        for breaker, name in enumerate(network.breakers.ids if breakers else ()):
+            entries += [(f"{q}-{name}", Kind.P_BREAKER + half, breaker, sigma_mw)]
+    return Grid(network, plan(network, entries))
+
+
+def without_breaker_meters(grid):
+    kind = grid.points.kind
+    keep = np.flatnonzero((kind != Kind.P_BREAKER) & (kind != Kind.Q_BREAKER))
+    return grid.but(points=grid.points.select(keep))
+
+
+def splits(grid):
+    """Every smallest set of up to three breakers whose opening splits a substation's node in two."""
+    network, found = grid.network, []
+    count, node = find_nodes(network, grid.closed)
+    first = len(network.branches)
+    shut = np.flatnonzero(network.breakers.closed)
+    for station in np.unique(node[network.breakers.from_bus]):
+        for size in (1, 2, 3):
+            for cut in combinations(shut[node[network.breakers.from_bus[shut]] == station], size):
+                names = tuple(network.switch_ids[first + breaker] for breaker in cut)
+                if not any(set(smaller) <= set(names) for smaller in found):
+                    if find_nodes(network, grid.but(opened=names).closed)[0] > count:
+                        found.append(names)
+    return [names for names in found if grid.but(opened=names).is_connected()]
+
+
+def _case_text(network, name, layouts):
+    buses, branches, generators, mva = (
+        network.buses,
+        network.branches,
+        network.generators,
+        network.base_mva,
+    )
+    kind = np.where(buses.is_reference, 3, 1 + np.isin(np.arange(len(buses)), generators.bus))
+    number, shunt = np.array(buses.ids, int), buses.shunt_pu * mva
+    rating = np.where(np.isfinite(branches.rating_mva), branches.rating_mva, 0)
+    impedance, charging = branches.impedance_pu, 2 * branches.shunt_to_pu.imag
+    tables = {
+        "bus": ("bus type Pd Qd Gs Bs area Vm Va kV zone Vmax Vmin", number, kind, buses.load_mw, buses.load_mvar, shunt.real, shunt.imag, 1, 1, 0, buses.base_kv, 1, buses.vm_max_pu, buses.vm_min_pu),
+        "gen": ("bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin", number[generators.bus], generators.p_mw, generators.q_mvar, generators.q_max_mvar, generators.q_min_mvar, generators.vm_setpoint_pu, mva, 1, 400, 0),
+        "branch": ("from to r x b rateA rateB rateC ratio shift status", number[branches.from_bus], number[branches.to_bus], impedance.real, impedance.imag, charging, rating, 0, 0, abs(branches.tap), 0, 1),
+    }  # fmt: skip
+    lines = [
+        f"function mpc = {name}",
+        "% An IEEE test system with some of its buses drawn out to breaker level (see switches.csv):",
+        *(f"%   bus {bus}: {layout}" for bus, layout in layouts.items()),
+        "% Bus n keeps its load and generators. Its branches end on sections n01, n02, ...;",
+        "% n91 and n92 are busbars. The substations are ours. The electrical data are those of the",
+        "% American Electric Power system of the early 1960s, from the University of Washington's",
+        "% Power Systems Test Case Archive. Written by benchmarks/substations.py.",
+        "mpc.version = '2';",
+        f"mpc.baseMVA = {mva:g};",
+    ]
+    for field, (header, *columns) in tables.items():
+        rows = np.column_stack(np.broadcast_arrays(*columns))
+        lines += [
+            "",
+            "%" + "".join(f"{word:>9}" for word in header.split())[1:],
+            f"mpc.{field} = [",
+        ]
+        lines += ["".join(f"{value + 0:9.6g}" for value in row) + ";" for row in rows] + ["];"]
+    return "\n".join(lines) + "\n"
+
+
+def write_examples():
+    for folder, (case, layouts) in EXAMPLES.items():
+        plain = standard(case).network
+        grid = metered(detail(plain, layouts), len(plain.buses), breakers=True)
+        network, breakers, where = grid.network, grid.network.breakers, CONFIG / folder
+        where.mkdir(exist_ok=True)
+        (where / "case.m").write_text(_case_text(network, folder.replace("-", "_"), layouts))
+        write_points(where / "points.csv", network, grid.points)
+        ids = network.buses.ids
+        rows = zip(breakers.ids, breakers.from_bus, breakers.to_bus, breakers.closed, strict=True)
+        lines = [f"{name},{ids[a]},{ids[b]},{str(closed).lower()}\n" for name, a, b, closed in rows]
+        (where / "switches.csv").write_text("id,from_bus,to_bus,closed\n" + "".join(lines))
+        (where / "gridtrack.toml").write_text(
+            '[network]\ncase = "case.m"\npoints = "points.csv"\nswitches = "switches.csv"\n'
+        )
+
+
+if __name__ == "__main__":
+    write_examples()

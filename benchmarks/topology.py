@@ -1,0 +1,149 @@
+"""How often a wrongly reported switch is named, and how often a meter error is mistaken for one."""
+
+import sys
+from collections import Counter
+
+import numpy as np
+
+from benchmarks.grids import example, percent, standard, table
+from benchmarks.substations import EXAMPLES, splits, without_breaker_meters
+from gridtrack.solvers.fit import Fit
+from gridtrack.solvers.iteration import converge
+from gridtrack.solvers.problem import Problem, zero_injection_buses
+
+MATTERS_FROM_J = 100
+
+
+def noise_free_objective(true, reported):
+    """J of the exact readings under the reported positions, with nothing screened out."""
+    network, points = reported.network, reported.points
+    problem = Problem(
+        network, points, zero_injection_buses(network, points, "auto"), reported.closed
+    )
+    fit = Fit(problem, reported.closed, "full", recover=False)
+    fit.load(
+        true.truth * points.to_pu, points.sigma * abs(points.to_pu), np.ones(len(points), bool)
+    )
+    return fit.objective if converge(fit) else np.inf
+
+
+def outages(grid):
+    """(switches, the grid with them open) for each branch that is no bridge."""
+    cuts = [(f"branch-{name}",) for name in grid.network.branches.ids]
+    return solvable(grid, cuts)
+
+
+def solvable(grid, cuts):
+    opened = [(cut, grid.but(opened=cut)) for cut in cuts]
+    return [(cut, out) for cut, out in opened if out.is_connected() and out.flow.converged]
+
+
+def judge(wrong, result):
+    """Named: all the wrong switches, in a group or not. Misnamed: an alarm without any of them."""
+    named = [set(alarm.switches) for alarm in result.alarms if alarm.kind == "topology"]
+    return set(wrong) <= set().union(*named), any(not group & set(wrong) for group in named)
+
+
+def sweep(label, cases, rng):
+    tally, worst_pu = Counter(), 0.0
+    for wrong, true, reported in cases:
+        readings = true.scan(rng)
+        result = reported.estimate(readings)
+        named, misnamed = judge(wrong, result)
+        matters = noise_free_objective(true, reported) > MATTERS_FROM_J
+        tally.update({(matters, "all"): 1, (matters, "named"): named, (matters, "wrong"): misnamed})
+        tally["silent"] += not result.alarms
+        if matters and named:
+            right = true.estimate(readings)
+            gap = np.nanmax(abs(phasors(result) - phasors(right)))
+            tally["exact"] += gap < 1e-5
+            tally["group"] += any(a.details.get("alternatives") for a in result.alarms)
+            worst_pu = max(worst_pu, gap)
+        elif matters and "-v" in sys.argv:
+            print(label, wrong, [(a.kind, a.points, a.switches) for a in result.alarms])
+    count = tally[True, "all"]
+    return [
+        label,
+        count,
+        percent(tally[True, "named"], count),
+        percent(tally["group"], count),
+        percent(tally[True, "wrong"], count),
+        percent(tally["exact"], tally[True, "named"]),
+        f"{worst_pu:.0e}",
+        f"{tally[False, 'all']} ({tally[False, 'named']} named, {tally[False, 'wrong']} misnamed, {tally['silent']} silent)",
+    ]
+
+
+def phasors(result):
+    return result.vm_pu * np.exp(1j * np.radians(result.va_deg))
+
+
+def both_ways(label, grid, opened, words, rng):
+    return [
+        sweep(f"{label}, {words[0]}", [(cut, out, grid) for cut, out in opened], rng),
+        sweep(f"{label}, {words[1]}", [(cut, grid, out) for cut, out in opened], rng),
+    ]
+
+
+def meter_errors(name, grid, rng, trials=300):
+    def gross(points):
+        return {str(rng.choice(points)): rng.choice([-20, 20])}
+
+    mistaken = sum(
+        any(
+            a.kind == "topology"
+            for a in grid.estimate(grid.scan(rng, **gross(grid.points.ids))).alarms
+        )
+        for _ in range(trials)
+    )
+    cases = [(cut, *pair) for cut, out in outages(grid) for pair in ((out, grid), (grid, out))]
+    cases = [case for case in cases if noise_free_objective(*case[1:]) > MATTERS_FROM_J]
+    both = 0
+    for choice in rng.integers(len(cases), size=trials):
+        wrong, true, reported = cases[choice]
+        error = gross(elsewhere(grid, wrong[0]))
+        result = reported.estimate(true.scan(rng, **error))
+        both += judge(wrong, result)[0] and any(set(error) <= set(a.points) for a in result.alarms)
+    return [name, trials, percent(mistaken, trials), percent(both, trials)]
+
+
+def elsewhere(grid, switch):
+    """The points that are neither on the branch nor at its buses."""
+    network = grid.network
+    branch = network.switch_index[switch]
+    ends = [network.buses.ids[end[branch]] for end in network.switch_ends]
+    own = {q + bus for q in "vpq" for bus in ends} | {
+        q + network.branches.ids[branch] for q in ("pf", "qf")
+    }
+    return [name for name in grid.points.ids if name not in own]
+
+
+def main():
+    rng, rows = np.random.default_rng(4), []
+    names = ("case14", "case_ieee30", "case118")
+    for name in names:
+        rows += both_ways(
+            name, standard(name), outages(standard(name)), ("inclusion", "exclusion"), rng
+        )
+    for folder in EXAMPLES:
+        full = example(folder)
+        for label, grid in (
+            (folder, full),
+            (f"{folder} without breaker meters", without_breaker_meters(full)),
+        ):
+            rows += both_ways(
+                label, grid, solvable(grid, splits(grid)), ("split", "false split"), rng
+            )
+    header = ["errors", "that matter", "named", "of which in a group", "wrong switch blamed"]
+    print(table([*header, "within 1e-5 pu", "worst, pu", "too small to matter"], rows))
+    header = [
+        "network",
+        "trials",
+        "20σ error called topology",
+        "wrong switch and bad meter both named",
+    ]
+    print(table(header, [meter_errors(name, standard(name), rng) for name in names]))
+
+
+if __name__ == "__main__":
+    main()

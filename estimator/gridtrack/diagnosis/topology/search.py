@@ -1,0 +1,184 @@
+"""Decide between bad meters and wrong switches by which explains the readings at less cost.
+
+An explanation costs the J that it leaves, plus a fixed price for each fault that it assumes. Stages
+one and two only nominate; every nomination is confirmed by estimating with the switches moved.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gridtrack.arrays import Ints
+from gridtrack.diagnosis.identify import INDISTINGUISHABLE, Evidence, identify
+from gridtrack.diagnosis.screening import Screen, Screening, objective_passes
+from gridtrack.diagnosis.topology.breakers import Nomination, nominate
+from gridtrack.diagnosis.topology.generalized import generalize
+from gridtrack.diagnosis.topology.subnetwork import Subnetwork, relevant_subnetwork
+from gridtrack.diagnosis.topology.zone import Candidate, anomaly_zone, rank_switches
+from gridtrack.solvers.fit import Fit
+from gridtrack.solvers.iteration import converge, relinearise
+
+Move = frozenset[int]
+_MOST_TRIALS = 16
+
+
+class Lead(NamedTuple):
+    """What stages one and two found in one zone."""
+
+    zone: Ints  # substations
+    subnetwork: Subnetwork
+    correlation_index: float
+    nomination: Nomination
+
+
+class Trial(NamedTuple):
+    move: Move
+    cost: float
+    unscreened: Fit
+    screening: Screening
+
+
+@dataclass
+class Diagnosis:
+    best: Trial
+    lead: Lead
+    rivals: list[Move] = field(default_factory=list)  # moves that the data like about as well
+
+
+def cost(screening: Screening, limit: float) -> float:
+    fit = screening.fit
+    if not screening.converged:
+        return np.inf
+    # Less what chance alone would leave, so that losing rows from view gains nothing.
+    return fit.objective - fit.dof + limit * np.count_nonzero(fit.left_out)
+
+
+class Search:
+    """One look for a wrong switch in a fit, against the best explanation by meters alone."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        by_meters: Screening,
+        screen: Screen,
+        station: Ints,
+        price: Callable[[Move], float],
+    ) -> None:
+        self._fit, self._by_meters, self._screen = fit, by_meters, screen
+        self._station, self._price = station, price
+        self._limit = screen.budget.residual_limit
+        self._to_beat = cost(by_meters, self._limit)
+        self._blamed = np.count_nonzero(by_meters.fit.left_out & ~fit.left_out) + len(
+            by_meters.kept
+        )
+        self._trials: dict[Move, Trial | None] = {}
+
+    def run(self) -> Diagnosis | None:
+        found: Diagnosis | None = None
+        for lead, moves in self._leads():
+            for move in moves:
+                if move not in self._trials and len(self._trials) < _MOST_TRIALS:
+                    trial = self._trials[move] = self.try_move(move)
+                    if trial and trial.cost < (found.best.cost if found else self._to_beat):
+                        found = Diagnosis(trial, lead)
+            if found and self._explains_all(found.best.screening):
+                break
+        if found:
+            close = found.best.cost + INDISTINGUISHABLE
+            trials = (trial for trial in self._trials.values() if trial and trial is not found.best)
+            found.rivals = [trial.move for trial in trials if trial.cost < close]
+        return found
+
+    def _explains_all(self, screening: Screening) -> bool:
+        blames_more = (screening.fit.left_out & ~self._fit.left_out).any() or screening.kept
+        return not blames_more and objective_passes(screening.fit, self._screen.budget)
+
+    def try_move(self, move: Move) -> Trial | None:
+        moved = moved_fit(self._fit, move)
+        if self._fit.solved and not (moved.solved and self._improves(moved)):
+            return None
+        most = self._blamed if self._by_meters.converged else None
+        screening = self._screen.run(moved.fork(), most)
+        return Trial(move, cost(screening, self._limit) + self._price(move), moved, screening)
+
+    def _improves(self, moved: Fit) -> bool:
+        return moved.objective - moved.dof < self._fit.objective - self._fit.dof - self._limit / 2
+
+    def _leads(self) -> Iterator[tuple[Lead, list[Move]]]:
+        """The anomaly zone first, then wider ones, then with the worst meters out of the way."""
+        evidence = self._evidence()
+        for _ in range(min(3, max(1, self._blamed - 1))):
+            candidates = rank_switches(evidence, self._limit, self._station)
+            strongest = sorted(candidates, key=lambda candidate: -candidate.explained)[:3]
+            # A switch is only worth trying if freeing it does more than dropping one of its meters.
+            strongest = [c for c in strongest if c.explained > max(self._limit, 0.8 * c.best_meter)]
+            worst = int(np.argmax(evidence.residual**2 / evidence.variance))
+            if candidates and (strongest or len(self._fit.problem.network.breakers)):
+                zone = self._stations_of(anomaly_zone(candidates))
+                yield self._examine(evidence.fit, zone, candidates[0], strongest[:1])
+                wider = self._stations_of([candidate.switch for candidate in strongest])
+                wider = np.union1d(wider, self._station[evidence.fit.model.bus[[worst]]])
+                yield self._examine(evidence.fit, np.union1d(zone, wider), candidates[0], strongest)
+            fit = evidence.fit.fork()
+            suspects = identify(evidence, self._limit, self._screen.eligible, [])
+            if not (
+                suspects
+                and fit.leave_out([_loner(evidence, [s.row for s in suspects])])
+                and converge(fit)
+            ):
+                return
+            evidence = Evidence(fit)
+
+    def _evidence(self) -> Evidence:
+        if self._fit.solved:
+            return Evidence(self._fit)
+        fit = self._fit.fork()
+        by_meters = self._by_meters.fit
+        fit.restart(by_meters.x if by_meters.solved else None)
+        step = relinearise(fit)
+        return Evidence(fit, fit.residual - fit.linear.factor.times(step))
+
+    def _stations_of(self, switches: list[int]) -> Ints:
+        from_bus, to_bus = self._fit.problem.network.switch_ends
+        return np.union1d(self._station[from_bus[switches]], self._station[to_bus[switches]])
+
+    def _examine(
+        self, fit: Fit, zone: Ints, best: Candidate, hints: list[Candidate]
+    ) -> tuple[Lead, list[Move]]:
+        network, station = fit.problem.network, self._station
+        subnetwork = relevant_subnetwork(network, fit.closed, station, zone)
+        from_in, to_in = (np.isin(station[ends], zone) for ends in network.switch_ends)
+        switches = np.flatnonzero(from_in | to_in)
+        branches = switches[switches < len(network.branches)]
+        tail = self._screen.budget.false_alarm_rate / 10
+        nomination = nominate(generalize(fit, subnetwork, station, branches), switches, tail)
+        moves = list(nomination.sets)
+        if len(branches) < len(switches):
+            # A line is out as well by its breakers as by its own switch, and may be at both ends.
+            breakers = switches[len(branches) :]
+            by_breakers = nominate(
+                generalize(fit, subnetwork, station, branches[:0]), breakers, tail
+            )
+            moves = [*by_breakers.sets, frozenset().union(*by_breakers.sets), *moves]
+            if by_breakers.cosine > 0.99 * nomination.cosine:
+                nomination = by_breakers
+        moves += [frozenset([hint.switch]) for hint in hints]
+        return Lead(zone, subnetwork, best.correlation_index, nomination), list(filter(None, moves))
+
+
+def _loner(evidence: Evidence, rows: list[int]) -> int:
+    """The suspect with the largest residual: a bad meter that may be hiding a wrong switch."""
+    return rows[int(np.argmax(evidence.residual[rows] ** 2 / evidence.variance[rows]))]
+
+
+def moved_fit(fit: Fit, move: Move) -> Fit:
+    """A new fit of the same readings with these switches in their other position."""
+    moved, positions = fit.fork(), fit.positions.copy()
+    positions[list(move)] ^= True
+    moved.move_switches(positions)
+    if not converge(moved):
+        moved.restart(None)
+        converge(moved)
+    return moved

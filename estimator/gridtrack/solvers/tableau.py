@@ -1,0 +1,52 @@
+"""Hachtel's sparse tableau: least squares with constraints whose multipliers can be tested.
+
+    [ R    H   ] [ λ  ]   [ r ]
+    [ Hᵀ  −P⁻¹ ] [ Δx ] = [ 0 ]
+
+Rows come divided by their deviations, so R is 1 for a measurement. The top-left block V of the
+inverse gives λ = V r, and freeing a set s of rows lowers λᵀRλ by λ_sᵀ V_ss⁻¹ λ_s.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridtrack.arrays import Bools, Floats, Ints
+
+# R on constraint rows. Exactly zero would be singular wherever constraints repeat one another, as
+# in a ring of closed breakers.
+_CONSTRAINT_VARIANCE = 1e-8
+
+
+class Tableau:
+    def __init__(
+        self,
+        jacobian: "sparse.csr_array[np.float64]",
+        residual: Floats,
+        is_constraint: Bools,
+        prior_variance: Floats,
+    ) -> None:
+        self._is_measurement = ~is_constraint
+        variance = sparse.diags_array(np.where(is_constraint, _CONSTRAINT_VARIANCE, 1.0))
+        prior = sparse.diags_array(-1 / prior_variance)
+        matrix = sparse.block_array([[variance, jacobian], [jacobian.T, prior]], format="csc")
+        self._factors = splu(matrix)
+        self._size = matrix.shape[0]
+        solution = self._factors.solve(np.concatenate([residual, np.zeros(len(prior_variance))]))
+        self.multipliers: Floats = solution[: len(residual)]
+        self.objective = float(np.sum(self.multipliers[self._is_measurement] ** 2))
+
+    def covariance(self, rows: Ints) -> Floats:
+        """These columns of V."""
+        units = np.zeros((self._size, len(rows)))
+        units[rows, np.arange(len(rows))] = 1.0
+        return self._factors.solve(units)[: len(self.multipliers)]
+
+    def normalized(self, rows: Ints, columns: Floats) -> Floats:
+        """λ over its deviation, given the rows' columns of V; NaN for a critical row.
+
+        The variance is that of V R V, which equals V except that it stays finite where constraints
+        repeat one another.
+        """
+        variance = np.sum(columns[self._is_measurement] ** 2, axis=0)
+        return self.multipliers[rows] / np.sqrt(np.where(variance > 1e-6, variance, np.nan))
