@@ -12,7 +12,6 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -140,8 +139,10 @@ class Service:
                 self._store.close()
 
     def _warm_tracker(self) -> "Tracker":
+        from gridtrack.rehearsal import warm_up  # loads Numba, which /healthz need not wait for
+
         tracker = build_tracker(self.settings, self.network, self.points)
-        import_module("gridtrack.tracker").warm_up()
+        warm_up()
         return tracker
 
     async def _estimate(self, tracker: "Tracker", checkpoint: Checkpoint) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import structlog
+from prometheus_client import Histogram
 
 import gridtrack
 from gridtrack.alarms import Alarm, AlarmBook
@@ -74,6 +75,10 @@ class Worker:
     def _resume(self, checkpoint: Checkpoint) -> None:
         self._tracker.restore(checkpoint)
         self._stream = gridtrack.Stream(self._tracker)
+        # One call of the stream can both update and settle, so the two are timed beneath it.
+        update, settle = self._metrics.update_seconds, self._metrics.settle_seconds
+        for name, histogram in (("take", update), ("store", update), ("settle", settle)):
+            setattr(self._tracker, name, partial(_timed, histogram, getattr(self._tracker, name)))
 
     def _wait_s(self, now: float) -> float:
         deadline = self._stream.deadline
@@ -88,10 +93,10 @@ class Worker:
         # Stored first: whatever happens next, a restart has these positions.
         self._store.save_positions(work.switch_events)
         for event in work.switch_events:
-            self._publish(self._timed(partial(feed, self._stream, event)))
+            self._publish(feed(self._stream, event))
         deadline = self._stream.deadline
         if deadline is not None and deadline < work.now:
-            self._publish(self._timed(partial(self._stream.tick, work.now)))
+            self._publish(self._stream.tick(work.now))
         if time.monotonic() >= self._tracking_at:
             self._track()
         if self._publisher.buses_due_in_s <= 0:
@@ -105,30 +110,23 @@ class Worker:
             self._save_at = time.monotonic() + self._settings.state.save_interval_s
 
     def _take(self, batch: Batch) -> None:
-        skipped_before, started = self._tracker.skipped, time.perf_counter()
+        skipped_before = self._tracker.skipped
         try:
-            scans = self._timed(partial(feed, self._stream, batch))
+            scans = feed(self._stream, batch)
         finally:
             skipped = self._tracker.skipped - skipped_before
             self._metrics.skipped.inc(skipped)
             self._metrics.taken.inc(len(batch) - skipped)
-        self._unsaved = True
         self._publish(scans)
-        if scans:
+        if skipped == len(batch):  # a source whose clock went back would otherwise be a mystery
+            stamp = float(batch.readings.time[0])
+            log.warning("readings skipped: not newer than those held", time=stamp)
             return
-        self._metrics.update_seconds.observe(time.perf_counter() - started)
+        self._unsaved = True
         interval_s = self._settings.output.tracking_interval_s
-        if interval_s and skipped < len(batch) and self._tracking_at == math.inf:
+        if interval_s and not scans and self._tracking_at == math.inf:
             wait_s = max(interval_s, self._tracking_cost_s / _TRACKING_SHARE)
             self._tracking_at = time.monotonic() + wait_s
-
-    def _timed(self, call: Callable[[], list[Estimate]]) -> list[Estimate]:
-        started = time.perf_counter()
-        scans = call()
-        each_s = (time.perf_counter() - started) / max(len(scans), 1)
-        for _ in scans:
-            self._metrics.settle_seconds.observe(each_s)
-        return scans
 
     def _publish(self, scans: list[Estimate]) -> None:
         for estimate in scans:
@@ -158,3 +156,8 @@ class Worker:
         self._tracker = build_tracker(self._settings, self._tracker.network, self._tracker.points)
         self._tracking_at = math.inf
         self._resume(Checkpoint({}, dict(self._store.positions), book.active))
+
+
+def _timed(histogram: Histogram, call: Callable[..., object], *arguments: object) -> object:
+    with histogram.time():
+        return call(*arguments)

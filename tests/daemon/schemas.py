@@ -1,0 +1,18 @@
+"""The documented JSON Schemas."""
+
+import json
+from pathlib import Path
+
+from jsonschema import Draft202012Validator
+from referencing import Registry, Resource
+
+DOCS = Path(__file__).parents[2] / "docs"
+SCHEMAS = {path.name: json.loads(path.read_text()) for path in (DOCS / "schemas").glob("*.json")}
+_REGISTRY = Registry().with_resources((n, Resource.from_contents(s)) for n, s in SCHEMAS.items())
+_BY_TOPIC = {"estimate/branches": "branches", "measurement": "batch"}
+
+
+def validate(topic, payload):
+    """`topic` is below the prefix."""
+    name = _BY_TOPIC.get(topic, topic.partition("/")[0])
+    Draft202012Validator(SCHEMAS[f"{name}.json"], registry=_REGISTRY).validate(payload)
