@@ -90,7 +90,7 @@ def assert_same_power_flow(net, directory):
     expected *= np.exp(-1j * np.radians(net.ext_grid.va_degree.iloc[0]))
     assert network.buses.ids[network.buses.listed] == tuple(map(str, net.bus.index))
     voltage = power_flow(network).voltage[network.buses.listed]
-    np.testing.assert_allclose(voltage, expected, atol=1e-8)
+    np.testing.assert_allclose(voltage, expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -139,7 +139,10 @@ CHANGES = {
     ),
     "second changer": setting(
         "trafo",
-        **{"tap2_side": "lv", "tap2_pos": 2, "tap2_neutral": 0, "tap2_step_percent": 1.0},
+        tap2_side="lv",
+        tap2_pos=2,
+        tap2_neutral=0,
+        tap2_step_percent=1.0,
         tap2_changer_type="Ratio",
     ),
     "leakage": setting("trafo", leakage_resistance_ratio_hv=0.2, leakage_reactance_ratio_hv=0.9),

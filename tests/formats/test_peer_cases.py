@@ -7,6 +7,7 @@ import pytest
 
 import gridtrack
 from gridtrack.formats import read_embedded
+from gridtrack.measurements.points import Kind
 from tests.formats.cases import ROOT, saved
 
 CASES = ROOT / ".." / "shared" / "peer-cases"
@@ -22,19 +23,27 @@ def estimate(path):
     return network, gridtrack.estimate(network, points, values)
 
 
-def compare(network, result, expected_nodes, tolerance):
+def compare(path, expected_nodes):
     """Assert what the case states of each node, and return how many figures that was."""
-    compared = 0
+    network, points, values = read_embedded(path)
+    result = gridtrack.estimate(network, points, values)
+    assert result.converged and result.observable
+    compared, va_rad = 0, np.radians(result.va_deg)
+    reference = np.flatnonzero(network.buses.is_reference)[0]
+    if not (points.kind == Kind.VA).any():
+        # Some expected outputs come from a power flow, which has 0° behind the source's impedance.
+        stated = {str(node["id"]): node.get("u_angle", 0) for node in expected_nodes}
+        va_rad += stated.get(network.buses.ids[reference], 0)
     for node in expected_nodes:
         bus = network.bus_index[str(node["id"])]
         differences = {
             "u_pu": result.vm_pu[bus] - node.get("u_pu", 0),
             "u": result.vm_pu[bus] - node.get("u", 0) / 1000 / network.buses.base_kv[bus],
-            "u_angle": np.sin((np.radians(result.va_deg[bus]) - node.get("u_angle", 0)) / 2) * 2,
+            "u_angle": np.sin((va_rad[bus] - node.get("u_angle", 0)) / 2) * 2,
             "p": result.p_mw[bus] - node.get("p", 0) / 1e6,
         }
         for key in differences.keys() & node.keys():
-            assert abs(differences[key]) < (1e-3 if key == "p" else tolerance), (node, key)
+            assert abs(differences[key]) < (1e-3 if key == "p" else 1e-6), (node, key)
             compared += 1
     return compared
 
@@ -51,9 +60,8 @@ def solved_cases():
 
 @pytest.mark.parametrize("name", solved_cases())
 def test_expected_voltages(name):
-    network, result = estimate(CASES / name / "input.json")
-    assert result.converged and result.observable
-    assert compare(network, result, load(CASES / name / "sym_output.json")["data"]["node"], 1e-6)
+    expected = load(CASES / name / "sym_output.json")["data"]["node"]
+    assert compare(CASES / name / "input.json", expected)
 
 
 def test_each_scenario_of_the_batch_case(tmp_path):
@@ -65,8 +73,7 @@ def test_each_scenario_of_the_batch_case(tmp_path):
             rows = {row["id"]: row for row in document["data"][component]}
             for change in changes:
                 rows[change["id"]] |= change
-        network, result = estimate(saved(tmp_path, json.dumps(document)))
-        assert compare(network, result, expected["node"], 1e-6)
+        assert compare(saved(tmp_path, json.dumps(document)), expected["node"])
 
 
 def test_a_flat_case_without_branch_sensors_is_observable():

@@ -28,21 +28,23 @@ def test_voltages_equal_those_of_pypower(name):
     path = MATPOWER_DATA / f"{name}.m"
     flow = power_flow(read_network(path))
     assert flow.converged
-    np.testing.assert_allclose(flow.voltage, pypower_solution(path), atol=1e-8)
+    np.testing.assert_allclose(flow.voltage, pypower_solution(path), rtol=0, atol=1e-8)
 
 
 def test_a_cold_start_follows_150_degree_shifts(tmp_path):
     plain = power_flow(read_network(saved(tmp_path, THREE_BUSES)))
     shifted = power_flow(read_network(saved(tmp_path, THREE_BUSES + "mpc.branch(:, 10) = 150;")))
     lag = np.exp(-1j * np.radians([0, 150, 300]))
-    np.testing.assert_allclose(shifted.voltage, plain.voltage * lag, atol=1e-9)
+    np.testing.assert_allclose(shifted.voltage, plain.voltage * lag, rtol=0, atol=1e-9)
 
 
-def test_a_large_case_solves_without_its_operating_point():
-    network = read_network(MATPOWER_DATA / "case2869pegase.m")
-    flat = replace(network.buses, vm_pu=np.ones(2869), va_deg=np.zeros(2869))
+@pytest.mark.parametrize("name", ["case2848rte", "case3012wp", "case9241pegase"])
+def test_a_cold_start_finds_the_high_voltage_solution(name):
+    network = read_network(MATPOWER_DATA / f"{name}.m")
+    count = len(network.buses)
+    flat = replace(network.buses, vm_pu=np.ones(count), va_deg=np.zeros(count))
     cold = power_flow(replace(network, buses=flat))
-    np.testing.assert_allclose(cold.voltage, power_flow(network).voltage, atol=1e-8)
+    np.testing.assert_allclose(cold.voltage, power_flow(network).voltage, rtol=0, atol=1e-8)
 
 
 def test_an_island_takes_its_largest_generator_as_slack_or_is_dead(tmp_path):
@@ -64,7 +66,7 @@ def test_sections_share_a_voltage_and_keep_their_own_injections(tmp_path):
     section = "mpc.bus = [mpc.bus; 4 1 6 2 0 0 1 1 0 110 1 1.1 0.9]; mpc.branch(1, 1) = 4;"
     switches = saved(tmp_path, "id,from_bus,to_bus,closed\ncb,1,4,true\n", "switches.csv")
     split = power_flow(read_network(saved(tmp_path, THREE_BUSES + section), switches))
-    np.testing.assert_allclose(split.voltage, whole.voltage[[0, 1, 2, 0]], atol=1e-9)
+    np.testing.assert_allclose(split.voltage, whole.voltage[[0, 1, 2, 0]], rtol=0, atol=1e-9)
     assert split.injection_pu[3] == pytest.approx(-0.06 - 0.02j)
     assert split.injection_pu[0] == pytest.approx(whole.injection_pu[0] + 0.06 + 0.02j)
 

@@ -49,7 +49,7 @@ def test_each_element_model_equals_the_peers(name, tmp_path):
     expected = peer(data).calculate_power_flow(error_tolerance=1e-12)["node"]
     network = gridtrack.read_network(saved(tmp_path, document(data)))
     voltage = power_flow(network).voltage[network.buses.listed]
-    np.testing.assert_allclose(voltage, phasors(expected), atol=1e-9)
+    np.testing.assert_allclose(voltage, phasors(expected), rtol=0, atol=1e-9)
 
 
 def add_sensors(data, rng, angles):
@@ -85,6 +85,10 @@ def add_sensors(data, rng, angles):
                 fields |= {"p_sigma": 6e4, "q_sigma": 9e4}
             name = "asym_power" if component == "asym_load" else "sym_power"
             add(name, row["id"], measured_terminal_type=terminal, **fields)
+    line = truth["line"][0]
+    current = {"i_measured": line["i_to"] + 2, "i_sigma": 2, "i_angle_sigma": 0.03}
+    current["i_angle_measured"] = np.arctan2(line["q_to"], line["p_to"]) + 0.02
+    add("sym_current", line["id"], measured_terminal_type=1, angle_measurement_type=0, **current)
 
 
 @pytest.mark.parametrize("angles", [False, True])
@@ -93,12 +97,12 @@ def test_noisy_sensors_give_the_peers_estimate(seed, angles, tmp_path):
     data = grid()
     add_sensors(data, np.random.default_rng(seed), angles)
     expected = peer(data).calculate_state_estimation(
-        calculation_method="newton_raphson", error_tolerance=1e-11
+        calculation_method="newton_raphson", error_tolerance=1e-10, max_iterations=500
     )["node"]
     result = gridtrack.estimate(*read_embedded(saved(tmp_path, document(data))))
     assert not result.alarms
     voltage = result.vm_pu * np.exp(1j * np.radians(result.va_deg))
-    np.testing.assert_allclose(voltage, phasors(expected), atol=1e-7)
+    np.testing.assert_allclose(voltage, phasors(expected), rtol=0, atol=1e-7)
     np.testing.assert_allclose(result.p_mw, expected["p"] / 1e6, atol=1e-4)
 
 

@@ -71,6 +71,7 @@ SPELLINGS = {
     "empty columns": POINTS.replace("\n", ",,\n"),
     "remarks": POINTS.replace("sigma", "sigma,note").replace("1.5", '1.5,"two\nlines"'),
     "float ids": POINTS.replace("4,p,2", "4.0,p,2.0").replace("2,to", "2.00,to"),
+    "exponent ids": POINTS.replace("p,2", "p,2.00E+00"),
     "joined files": POINTS.replace("pf2", POINTS.split()[0] + "\npf2"),
     "end by bus": POINTS.replace(",,2,to", ",3,2,"),
 }
@@ -142,8 +143,18 @@ def test_an_unknown_code_page_is_refused_only_where_it_matters(points_of, tmp_pa
     assert "line 2: id" in refusal(points_of, russian.encode("cp1251"))
     assert len(points_of(("Точки\n" + POINTS.replace("ü", "u")).encode("cp1251"))) == 3
     assert "UTF-8" in refusal(read_text, saved(tmp_path, russian.encode("cp1251")))
+    assert read_text(saved(tmp_path, "port = 1 # Порт".encode("cp1251"))).startswith("port = 1")
     assert "save the sheet as CSV" in refusal(points_of, b"PK\x03\x04")
     assert "cannot be read" in refusal(read_text, tmp_path / "absent")
+
+
+@pytest.mark.parametrize(("cell", "message"), [("1.000", "1 or 1000"), ("1.0E+03", "unknown bus")])
+def test_a_bus_number_is_not_guessed(cell, message, tmp_path):
+    network = read_network(
+        saved(tmp_path, THREE_BUSES.replace("  3 1", "  1000 1").replace("2 3 0", "2 1000 0"))
+    )
+    table = saved(tmp_path, f"id,quantity,bus,sigma\na,v,{cell},1\n")
+    assert message in refusal(read_points, table, network)
 
 
 def test_amperes_need_a_base_voltage(tmp_path):

@@ -111,7 +111,9 @@ def _power(sensor: Record, place: Place, meters: Meters) -> None:
             for part in parts
         ]
         value = sum(part.number(f"{name}_measured", math.nan) for part in parts)
-        meters.add(f"{sensor.id}-{name}", at, unit, value, math.hypot(*sigmas))
+        # The library gives the total the phases' mean variance in per unit: no gain from averaging.
+        sigma = math.hypot(*sigmas) * math.sqrt(len(parts))
+        meters.add(f"{sensor.id}-{name}", at, unit, value, sigma)
 
 
 def _current(sensor: Record, place: Place, meters: Meters) -> None:

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
@@ -21,6 +22,8 @@ T = TypeVar("T")
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
 _WHOLE_NUMBER = re.compile(r"(\d+)[.,]0+")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]000")
+_EXPONENT_FORM = re.compile(r"\d[.,]?(\d*)[eE]\+(\d\d)", re.ASCII)
 _FRACTION = re.compile(r"\d+[.,]0*[1-9]\d*")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _PADDING = " \t\n\xa0\u200b\u202f\u3000\ufeff"
@@ -76,7 +79,10 @@ class Row:
         cell = self.text(column)
         found = index.get(cell)
         if found is None:
-            found = index.get(_without_decimals(cell))
+            names = [name for name in _whole_numbers(cell) if name in index]
+            if len(names) > 1:
+                raise InputError(f"{column} {cell!r} is ambiguous: {' or '.join(names)}")
+            found = index[names[0]] if names else None
         if found is None:
             raise InputError(f"unknown {noun} {cell!r:.60}{suggestion(cell, index)}")
         return found
@@ -232,6 +238,16 @@ def _is_comment(cells: list[str]) -> bool:
 
 def _without_decimals(cell: str) -> str:
     return whole[1] if (whole := _WHOLE_NUMBER.fullmatch(cell)) else cell
+
+
+def _whole_numbers(cell: str) -> list[str]:
+    """The ids that a spreadsheet may have shown in this way."""
+    if found := _EXPONENT_FORM.fullmatch(cell):
+        if len(found[1]) < int(found[2]):
+            return []  # digits may have been rounded away
+        return [_without_decimals(f"{Decimal(cell.replace(',', '.')):f}")]
+    grouped = [re.sub("[.,]", "", cell)] if _THOUSANDS.fullmatch(cell) else []
+    return [_without_decimals(cell), *grouped]
 
 
 def _decimal_mark(rows: list[Row], columns: Columns, delimiter: str) -> str | None:

@@ -13,6 +13,7 @@ FilePath = str | os.PathLike[str]
 UNDECODED = "\ufffd"
 SAVE_AS_UTF8 = "is in an unknown code page; save the file as UTF-8"
 
+_UNDECODED_OUTSIDE_COMMENT = re.compile(f"^[^#\\n{UNDECODED}]*+{UNDECODED}", re.MULTILINE)
 # UTF-32 goes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,14 +28,14 @@ _BINARY_FORMATS = (
     (b"MATLAB ", "a MAT-file; write it as a .m file with savecase"),
     (b"\x1f\x8b", "compressed; unpack it"),
 )
-_WESTERN_SIGNS = frozenset("\xa0°µ§±²€£©®·×–—‘’“”„«»…")
+_WESTERN = frozenset("äöüÄÖÜß\xa0°µ§±²€©®·×–—‘’“”„«»…")
 
 
 def read_text(path: FilePath, *, lenient: bool = False) -> str:
     """Read UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed.
 
-    Text in another code page is refused. With `lenient` it becomes UNDECODED instead, for readers
-    that refuse it only where it matters: a comment may be in any language.
+    Text in another code page becomes UNDECODED, and is refused unless it follows a `#`: a comment
+    may be in any language. With `lenient`, the caller refuses it where it matters.
     """
     try:
         data = Path(path).read_bytes()
@@ -49,8 +50,8 @@ def read_text(path: FilePath, *, lenient: bool = False) -> str:
         raise InputError(f"{path}: this is not a text file")
     if "\r" in text:
         text = re.sub(r"\r\r?\n|\r", "\n", text)
-    if not lenient and UNDECODED in text:
-        line = text.count("\n", 0, text.index(UNDECODED)) + 1
+    if not lenient and (found := _UNDECODED_OUTSIDE_COMMENT.search(text)):
+        line = text.count("\n", 0, found.start()) + 1
         raise InputError(f"{path}, line {line}: the text {SAVE_AS_UTF8}")
     return text
 
@@ -73,8 +74,8 @@ def _decode(data: bytes, path: FilePath) -> str:
 
 def _keep_if_western(run: re.Match[str]) -> str:
     """Other scripts, read as Windows-1252, give long runs of accents, or stray symbols."""
-    letters = [char for char in run[0] if char not in _WESTERN_SIGNS]
+    letters = [char for char in run[0] if char not in _WESTERN]
     plausible = len(letters) <= 2 and all(
-        unicodedata.category(char) in ("Ll", "Lu") and char != "ƒ" for char in letters
+        unicodedata.category(char) in ("Ll", "Lu") and char not in "ƒŸ" for char in letters
     )
     return run[0] if plausible else UNDECODED

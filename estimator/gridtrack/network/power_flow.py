@@ -13,7 +13,7 @@ from gridtrack.network.topology import find_islands, find_nodes, start_angles_ra
 
 _TOLERANCE_PU = 1e-10
 _MOST_ITERATIONS = 25
-_LARGEST_STEP = 0.6  # radians or per unit
+_LARGEST_STEP = 0.3  # as a share of a voltage magnitude
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +90,8 @@ def power_flow(
         if start is not None and np.all(abs(start[live]) > 0):
             yield at_nodes(start)
         cold = at_nodes(np.exp(1j * start_angles_rad(network, closed, roots)))
-        candidates = [_with_angles_solved(equations, cold), cold]
-        if np.all(buses.vm_pu[live] > 0):
+        candidates = [_with_magnitudes_solved(equations, cold)]
+        if np.all(buses.vm_pu[live] > 0) and np.any(buses.va_deg[live & ~is_slack]):
             candidates.append(at_nodes(_polar(buses.vm_pu, np.radians(buses.va_deg))))
         yield from sorted(candidates, key=lambda guess: abs(equations.mismatch(guess)).sum())
 
@@ -181,16 +181,18 @@ def _jacobian(equations: _Equations, voltage: Complexes) -> "sparse.csc_array[np
     return sparse.block_array(blocks, format="csc", dtype=np.float64)
 
 
-def _with_angles_solved(equations: _Equations, voltage: Complexes) -> Complexes:
-    """One linear step in the angles alone, which spreads a phase shift around its loops."""
-    count = len(equations.free_angle)
-    step = _solve(
-        _jacobian(equations, voltage)[:count, :count], -equations.mismatch(voltage)[:count]
-    )
-    turned = voltage.copy()
+def _with_magnitudes_solved(equations: _Equations, voltage: Complexes) -> Complexes:
+    """One linear step in the magnitudes alone.
+
+    A flat start puts set-points beside buses at 1 pu. Across a short line that is a huge flow, from
+    which Newton's method can head for a low-voltage solution.
+    """
+    half = slice(len(equations.free_angle), None)
+    step = _solve(_jacobian(equations, voltage)[half, half], -equations.mismatch(voltage)[half])
+    levelled = voltage.copy()
     if step is not None:
-        turned[equations.free_angle] *= np.exp(1j * step)
-    return turned
+        levelled[equations.free_magnitude] *= 1 + step.clip(-_LARGEST_STEP, _LARGEST_STEP)
+    return levelled
 
 
 def _solve(matrix: "sparse.csc_array[np.float64]", right: Floats) -> Floats | None:
