@@ -12,17 +12,20 @@ if TYPE_CHECKING:
     from gridtrack.measurements.points import Points as Points
     from gridtrack.measurements.readings import Readings as Readings
     from gridtrack.network.model import Network as Network
+    from gridtrack.observability.external import External as External
     from gridtrack.results import Estimate as Estimate
     from gridtrack.results import Step as Step
     from gridtrack.snapshot import estimate as estimate
     from gridtrack.snapshot import trace as trace
     from gridtrack.stream import Stream as Stream
+    from gridtrack.survey import observe as observe
     from gridtrack.tracker import Tracker as Tracker
 
 # Loaded on first use, so that a command that only prints help does not pay for Numba.
 _HOMES = {
     "Alarm": "alarms",
     "Estimate": "results",
+    "External": "observability.external",
     "InputError": "errors",
     "Network": "network.model",
     "Points": "measurements.points",
@@ -31,6 +34,7 @@ _HOMES = {
     "Stream": "stream",
     "Tracker": "tracker",
     "estimate": "snapshot",
+    "observe": "survey",
     "read_network": "formats",
     "read_points": "formats",
     "read_readings": "formats",

@@ -6,6 +6,7 @@ from gridtrack.measurements.points import standard_plan
 from gridtrack.measurements.readings import Readings
 from gridtrack.network.model import Branches, Buses, Generators, Network
 from gridtrack.stream import Stream
+from gridtrack.survey import observe
 from gridtrack.tracker import Tracker
 
 
@@ -28,3 +29,4 @@ def warm_up() -> None:
     tracker.update("p1", 50.0, time=1.0)
     tracker.settle()
     _ = scans[0].critical_points
+    observe(network, points)

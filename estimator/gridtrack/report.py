@@ -1,6 +1,6 @@
 """From a fit to the `Estimate` that users see, and the alarms on what it could not see."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,41 +8,26 @@ import numpy as np
 from gridtrack.alarms import Alarm, name_some
 from gridtrack.arrays import Bools, Floats
 from gridtrack.measurements.latest import Latest
-from gridtrack.measurements.model import Model, bus_outflows
 from gridtrack.measurements.points import Kind
 from gridtrack.observability.criticality import find_criticality
-from gridtrack.results import BranchFlows, Residuals
+from gridtrack.results import BranchFlows, Observability, Residuals
 from gridtrack.solvers.fit import Fit
+from gridtrack.solvers.flows import bus_injections, terminal_flows
 
 
 def state_fields(fit: Fit, x: Floats, valid: bool) -> dict[str, Any]:
     """The fields of an estimate that follow from the state `x`. All unknown unless it is `valid`."""
-    model, coverage, network = fit.model, fit.coverage, fit.problem.network
+    model, network = fit.model, fit.problem.network
     listed, node = network.buses.listed, model.node_of_bus[network.buses.listed]
-    known = coverage.known & valid
-    state = np.where(known, x, np.nan).reshape(-1, 2)
-
-    if fit.method == "dc":
-        active = model.dc_terminal_flows(x, fit.closed)
-        flow = np.column_stack([active, np.full(len(active), np.nan)])
-    else:
-        flow = model.terminal_powers(x, fit.closed)[:, 0].reshape(-1, 2)
-    flow[~np.repeat(coverage.branch_known & valid, 2)] = np.nan
-    injection = np.column_stack([bus_outflows(network, flow[:, half]) for half in range(2)])
-    if fit.method != "dc":
-        drawn = state[model.node_of_bus, 1] ** 2 * network.buses.shunt_pu.conj()
-        injection += np.column_stack([drawn.real, drawn.imag])
-    shut = np.flatnonzero(model.breaker_closed)
-    ends = network.breakers.from_bus[shut], network.breakers.to_bus[shut]
-    np.add.at(injection, ends[0], state[model.node_count :])
-    np.subtract.at(injection, ends[1], state[model.node_count :])
-    # A ring hides its breakers' flows, but not the injections that are metered or known to be zero.
-    if len(shut) and valid:
-        rows = np.flatnonzero(model.is_injection & coverage.predictable & fit.modelled)
-        evaluate = model.evaluate_dc if fit.method == "dc" else model.evaluate
-        injection[model.bus[rows], model.half[rows]] = evaluate(x, fit.closed)[0][rows]
-    injection[np.isnan(state[model.node_of_bus, 1])] = np.nan
+    x = x if valid else np.full(len(x), np.nan)
+    state = np.where(fit.coverage.known, x, np.nan).reshape(-1, 2)
+    flow = terminal_flows(fit, x)
+    injection = bus_injections(fit, x, flow)
     # What hangs on a hidden bus belongs to the listed bus that it is switched to.
+    ends = (
+        network.breakers.from_bus[model.breaker_closed],
+        network.breakers.to_bus[model.breaker_closed],
+    )
     for inner, outer in (ends, ends[::-1]):
         folded = (inner >= len(node)) & (outer < len(node)) & network.buses.has_injection[inner]
         np.add.at(injection, outer[folded], injection[inner[folded]])
@@ -60,7 +45,7 @@ def state_fields(fit: Fit, x: Floats, valid: bool) -> dict[str, Any]:
 
 def quality_fields(fit: Fit, latest: Latest) -> dict[str, Any]:
     """The fields that say how good a settled fit is."""
-    model, coverage, points = fit.model, fit.coverage, fit.problem.points
+    model, coverage, points = fit.model, fit.coverage, latest.points
     listed, rows = model.network.buses.listed, slice(len(points))
     deviation = np.full((model.block_count, 2), np.nan)
     estimated, normalized = np.full((2, len(points)), np.nan)
@@ -87,24 +72,41 @@ def quality_fields(fit: Fit, latest: Latest) -> dict[str, Any]:
             used=fit.weight[rows] > 0,
             time=np.where(reported, latest.time, np.nan),
         ),
-        "_find_critical": partial(_critical_ids, model, fit.closed, coverage.usable, points.ids),
     }
 
 
-def _critical_ids(model: Model, closed: Bools, usable: Bools, ids: tuple[str, ...]) -> list[str]:
-    return [ids[row] for row in find_criticality(model, closed, usable).critical if row < len(ids)]
+def describe_observability(fit: Fit) -> Callable[[], Observability]:
+    """Put off until asked for, on the fit's arrays as they are now."""
+    model, closed, coverage = fit.model, fit.closed, fit.coverage
+    ids, bus_ids, unseen = fit.problem.points.ids, model.network.buses.ids, unseen_buses(fit)
+
+    def describe() -> Observability:
+        criticality = find_criticality(model, closed, coverage.usable)
+        sets = [[ids[row] for row in rows if row < len(ids)] for rows in criticality.sets]
+        node = model.node_of_bus[model.network.buses.listed]
+        seen = np.flatnonzero(coverage.known[2 * node + 1])
+        label = coverage.observable_island[node[seen]]
+        cuts = np.cumsum(np.unique(label, return_counts=True)[1])
+        islands = np.split(seen[np.argsort(label, kind="stable")], cuts)[:-1]
+        return Observability(
+            sorted(([bus_ids[bus] for bus in buses] for buses in islands), key=len, reverse=True),
+            [bus_ids[bus] for bus in np.flatnonzero(unseen)],
+            [ids[row] for row in criticality.critical if row < len(ids)],
+            [names for names in sets if len(names) > 1],
+        )
+
+    return describe
 
 
 def unseen_buses(fit: Fit) -> Bools:
     """The listed buses that are energised, and whose angle or magnitude is unknown."""
-    known = fit.coverage.known[0::2] & fit.coverage.known[1::2]
-    unseen = fit.coverage.energised & ~known[fit.model.node_of_bus]
-    return unseen[fit.problem.network.buses.listed]
+    return (fit.coverage.energised & ~fit.known_buses)[fit.problem.network.buses.listed]
 
 
-def unobservable_findings(fit: Fit) -> list[Alarm]:
-    ids = fit.problem.network.buses.ids
-    buses = [ids[bus] for bus in np.flatnonzero(unseen_buses(fit))]
+def unobservable_findings(fit: Fit, external: Bools) -> list[Alarm]:
+    """A neighbour's buses are not expected to be in view, so they raise no alarm."""
+    ids, unseen = fit.problem.network.buses.ids, unseen_buses(fit)
+    buses = [ids[bus] for bus in np.flatnonzero(unseen & ~external[: len(unseen)])]
     if not buses:
         return []
     which = f"bus {buses[0]}" if len(buses) == 1 else f"buses {name_some(buses)}"

@@ -39,6 +39,18 @@ class Residuals:
     time: Floats  # of the reading
 
 
+@dataclass(frozen=True)
+class Observability:
+    """What the meters in service can see, without any pseudo-measurement."""
+
+    islands: list[
+        list[str]
+    ]  # buses whose voltages are known relative to one another; largest first
+    unobservable_buses: list[str]
+    critical_points: list[str]  # no other point checks them
+    critical_sets: list[list[str]]  # losing one member makes the others critical
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """The grid's state. Bus arrays are in the case's bus order."""
@@ -61,6 +73,7 @@ class Estimate:
     q_mvar: Floats
     energised: Bools
     rests_on_pseudo: Bools
+    pseudo_measurements: list[str]  # ids of those in use
     flows: BranchFlows
     closed: Bools  # by switch: the positions that the estimate uses
     inferred_positions: Mapping[str, bool]  # switches modelled otherwise than reported, or unknown
@@ -68,12 +81,16 @@ class Estimate:
     residuals: Residuals
     alarms: list[Alarm]  # active
     events: list[Alarm]  # raised or cleared by this estimate
-    _find_critical: Callable[[], list[str]] = field(repr=False)
+    _find_observability: Callable[[], Observability] = field(repr=False)
 
     @cached_property
+    def observability(self) -> Observability:
+        """Worked out on first use."""
+        return self._find_observability()
+
+    @property
     def critical_points(self) -> list[str]:
-        """Ids of the points that no other point checks. Worked out on first use."""
-        return self._find_critical()
+        return self.observability.critical_points
 
 
 @dataclass(frozen=True)

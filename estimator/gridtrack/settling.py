@@ -12,8 +12,11 @@ from gridtrack.diagnosis.topology.watch import SwitchWatch
 from gridtrack.errors import InputError
 from gridtrack.measurements.latest import Latest
 from gridtrack.network.model import Network
+from gridtrack.observability.candidates import Candidates
+from gridtrack.observability.external import External, PseudoTable
 from gridtrack.options import Options
 from gridtrack.report import (
+    describe_observability,
     quality_fields,
     stale_findings,
     state_fields,
@@ -22,6 +25,7 @@ from gridtrack.report import (
 )
 from gridtrack.results import Estimate
 from gridtrack.running import RunningTest
+from gridtrack.solvers.extension import Extender, Extension
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.iteration import converge, decoupling_obstacle, relinearise
 from gridtrack.solvers.problem import Problem, zero_injection_buses
@@ -34,7 +38,14 @@ _DIVERGED = Alarm(
 
 
 class Settler:
-    def __init__(self, network: Network, latest: Latest, options: Options) -> None:
+    def __init__(
+        self,
+        network: Network,
+        latest: Latest,
+        options: Options,
+        external: External | None,
+        pseudo: PseudoTable | None,
+    ) -> None:
         points = latest.points
         if not len(points):
             raise InputError("there are no points to estimate from")
@@ -46,8 +57,18 @@ class Settler:
         self._budget = Budget(options.false_alarm_rate, len(points))
         closed = self.switches.positions()
         zero_buses = zero_injection_buses(network, points, options.zero_injection)
-        problem = Problem(network, points, zero_buses, closed)
+        self._outside = np.zeros(len(network.buses), np.bool_)
+        candidates = None
+        if external is not None or pseudo is not None:
+            external = external or External(from_case=False)
+            is_zero = np.isin(np.arange(len(network.buses)), zero_buses)
+            candidates = Candidates(network, external, pseudo, is_zero)
+            self._outside = candidates.outside
+        # A neighbour's zero injections are candidates: as constraints they could be redundant, and
+        # would then carry errors in the neighbour's network data into the internal estimate.
+        problem = Problem(network, points, zero_buses[~self._outside[zero_buses]], closed)
         self.fit = Fit(problem, closed, options.method, recover=options.bad_data == "recover")
+        self.extender = Extender(self.fit, candidates) if candidates else None
         low, high = problem.model.plausible_range()
         # A meter's noise is possible too.
         slack = 10 * latest.table_sigma
@@ -55,6 +76,7 @@ class Settler:
         self._method, self._notes = options.method, list[str]()
         self._now, self._started = -np.inf, np.inf
         self._is_current = False  # the fit is the last settled one, and no input has changed since
+        self.shows_own_fit = False  # the last estimate came from `fit`, so tracking continues it
         if self._method == "dc":
             problem.model.dc_susceptance(closed)  # refuses a network without reactances
         elif self._method == "decoupled" and (obstacle := decoupling_obstacle(self.fit)):
@@ -141,9 +163,14 @@ class Settler:
         fit = self.fit = screening.fit
         shown = self.switches.as_shown(fit)
         solved = screening.converged and shown.solved
+        observability = describe_observability(shown)
+        extension = Extension(shown, np.zeros_like(self._outside))
+        if self.extender and solved:
+            extension = self.extender.extend(shown, now)
+        shown, self.shows_own_fit = extension.fit, extension.fit is fit
 
         findings = self._bad_data.findings(screening, impossible, self._budget)
-        findings += self.switches.findings() + unobservable_findings(fit)
+        findings += self.switches.findings() + unobservable_findings(shown, self._outside)
         findings += stale_findings(latest, expired, self.book.active)
         if not solved:
             findings.append(_DIVERGED)
@@ -160,10 +187,10 @@ class Settler:
             dof=max(shown.dof, 0),
             threshold=self._budget.objective_limit(shown.dof),
             method=self._method,
-            notes=self._notes + state_notes(shown) + self.switches.notes(),
-            rests_on_pseudo=np.zeros(len(fit.problem.network.buses), np.bool_)[
-                fit.problem.network.buses.listed
-            ],
+            notes=self._notes + state_notes(shown) + self.switches.notes() + extension.notes,
+            rests_on_pseudo=extension.guessed[fit.problem.network.buses.listed],
+            pseudo_measurements=extension.chosen,
+            _find_observability=observability,
             closed=shown.positions,
             inferred_positions=self.switches.inferred_positions(),
             unverified_switches=self.switches.unverified(),

@@ -1,11 +1,13 @@
 """Readings and switch events in; estimates and alarms out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridtrack.alarms import AlarmBook
 from gridtrack.arrays import Bools, Floats, Ints
@@ -14,6 +16,7 @@ from gridtrack.measurements.latest import Latest
 from gridtrack.measurements.points import Points
 from gridtrack.measurements.readings import Readings
 from gridtrack.network.model import Network
+from gridtrack.observability.external import External, PseudoTable
 from gridtrack.options import Options
 from gridtrack.report import state_fields
 from gridtrack.results import Checkpoint, Estimate, Step
@@ -26,13 +29,22 @@ class Tracker:
 
     Times are Unix seconds and always come from the caller; without one, a reading or event gets the
     time of the newest reading so far. `options` are those of `gridtrack.options.Options`.
+    `external` or `pseudo` lets pseudo-measurements fill in what the meters cannot see.
     """
 
-    def __init__(self, network: Network, points: Points, **options: Any) -> None:
+    def __init__(
+        self,
+        network: Network,
+        points: Points,
+        *,
+        external: External | None = None,
+        pseudo: PseudoTable | None = None,
+        **options: Any,
+    ) -> None:
         self.network, self.points = network, points
         self.options = Options.from_keywords(options)
         self._latest = Latest(points)
-        self._settler = Settler(network, self._latest, self.options)
+        self._settler = Settler(network, self._latest, self.options, external, pseudo)
         self._running: RunningTest | None = None
         self._settled: Estimate | None = None
         self._last_ids: list[str] = []
@@ -112,6 +124,26 @@ class Tracker:
             self._running = None
         return news
 
+    def offer(
+        self,
+        bus_ids: Sequence[str],
+        vm_pu: ArrayLike,
+        p_mw: ArrayLike,
+        q_mvar: ArrayLike,
+        time: float,
+    ) -> None:
+        """Take a neighbour's values as candidate pseudo-measurements. NaN offers nothing.
+
+        Buses that are unknown here, or not external, are passed over.
+        """
+        if (extender := self._settler.extender) is None:
+            raise InputError("values from a neighbour need a tracker made with `external`")
+        buses = np.fromiter(map(self.network.bus_index.get, bus_ids, repeat(-1)), np.int64)
+        values = np.array([p_mw, q_mvar, vm_pu], np.float64).T
+        values[:, :2] /= self.network.base_mva
+        wanted = (buses >= 0) & extender.candidates.outside[buses]
+        extender.candidates.offer(buses[wanted], values[wanted], self._time(time))
+
     def settle(self, time: float | None = None) -> Estimate:
         """Close the scan: iterate to the optimum, screen it, and raise and clear alarms.
 
@@ -122,12 +154,14 @@ class Tracker:
         return self._settled
 
     def peek(self) -> Estimate | None:
-        """The tracking estimate: one back-substitution, unscreened. None until a scan has settled."""
+        """The tracking estimate: one back-substitution, unscreened.
+
+        None until a scan has settled, and while the settled estimate rests on pseudo-measurements or
+        on reported positions that the readings contradict.
+        """
         step, fit = self.step, self._settler.fit
-        if self._settled is None or not (self._settled.converged and fit.solved):
+        if self._settled is None or not (fit.solved and self._settler.shows_own_fit):
             return None
-        if not self.options.use_inferred_positions and self._settler.switches.findings():
-            return None  # the factor follows the inferred positions
         x = fit.x + fit.linear.recover(fit.linear.factor.solution())
         return replace(
             self._settled,

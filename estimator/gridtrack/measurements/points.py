@@ -52,6 +52,13 @@ class Points:
             raise InputError(f"unknown point {point_id!r}{suggestion(str(point_id), self.ids)}")
         return self.index[point_id]
 
+    def joined(self, more: "Points") -> "Points":
+        columns = ("kind", "element", "sigma", "to_pu")
+        return Points(
+            self.ids + more.ids,
+            *(np.append(getattr(self, name), getattr(more, name)) for name in columns),
+        )
+
     def select(self, indices: Ints) -> "Points":
         """The plan made of these points, in this order."""
         return Points(

@@ -41,9 +41,17 @@ def generic_matrix(model: Model, closed: Bools, rows: Ints) -> "sparse.csr_array
 
 
 def find_coverage(
-    model: Model, closed: Bools, islands: Islands, offered: Bools, *, angles_only: bool = False
+    model: Model,
+    closed: Bools,
+    islands: Islands,
+    offered: Bools,
+    preferred: Ints,
+    angles_only: bool,
 ) -> Coverage:
-    """`closed` holds the conducting switches. With `angles_only`, magnitudes are taken as given."""
+    """`closed` holds the conducting switches. `preferred` buses anchor the angles before others.
+
+    With `angles_only`, magnitudes are taken as given.
+    """
     from_node, to_node = model.terminal_node[0::2], model.terminal_node[1::2]
     in_use = closed[: len(from_node)] & islands.energised[model.network.branches.from_bus]
     node = model.node_of_bus[model.bus]
@@ -77,7 +85,7 @@ def find_coverage(
         np.concatenate([to_node[tied], np.full(len(timed), model.node_count)]),
     )
     label, clock = labels[:-1], labels[-1]
-    anchors, in_main = _choose_references(model, islands, label, has_voltage)
+    anchors, in_main = _choose_references(model, islands, label, has_voltage, preferred)
     anchors = anchors[label[model.node_of_bus[anchors]] != clock]
 
     pinned, known = np.zeros((2, model.block_count, 2), np.bool_)
@@ -138,12 +146,13 @@ def _null_vector(model: Model, closed: Bools, islands: Islands, rows: Bools, hal
 
 
 def _choose_references(
-    model: Model, islands: Islands, label: Ints, has_voltage: Bools
+    model: Model, islands: Islands, label: Ints, has_voltage: Bools, preferred: Ints
 ) -> tuple[Ints, Bools]:
     """A bus for each observable island, and the nodes in each electrical island's largest one."""
     network = model.network
     merit = 2 * network.buses.is_reference.astype(np.int64)
     merit[network.generators.bus] |= 1
+    merit[preferred] |= 4
     by_merit = np.argsort(-merit, kind="stable")
     of_bus = label[model.node_of_bus]
     # Angle points can tie several electrical islands into one observable island, so take pairs.

@@ -45,6 +45,7 @@ class Fit:
         self._coverage: Coverage | None = None
         self._frame: tuple[Bools, Ints] | None = None
         self._offered = self.live
+        self._preferred = np.empty(0, np.int64)
         self._set_positions(closed)
 
     @property
@@ -72,6 +73,12 @@ class Fit:
     @property
     def dof(self) -> int:
         return int(np.count_nonzero(self.weight) - np.count_nonzero(~self.coverage.pinned))
+
+    @property
+    def known_buses(self) -> Bools:
+        """By bus: both its angle and its magnitude are determined."""
+        known = self.coverage.known
+        return (known[0::2] & known[1::2])[self.model.node_of_bus]
 
     @property
     def rotations(self) -> int:
@@ -110,6 +117,10 @@ class Fit:
         self._wired = self.islands = find_islands(self.problem.network, closed)
         self._coverage = None
         self.forget_factors()
+
+    def prefer_anchors(self, buses: Ints) -> None:
+        if not np.array_equal(buses, self._preferred):
+            self._preferred, self._coverage = buses, None
 
     def forget_factors(self) -> None:
         for linear in self._linear.values():
@@ -159,10 +170,8 @@ class Fit:
         return weight, rows
 
     def _find_coverage(self, offered: Bools) -> Coverage:
-        angles_only = self.method == "dc"
-        return find_coverage(
-            self.model, self.closed, self.islands, offered, angles_only=angles_only
-        )
+        is_dc = self.method == "dc"
+        return find_coverage(self.model, self.closed, self.islands, offered, self._preferred, is_dc)
 
     def _cover(self, offered: Bools) -> None:
         old, model = self._coverage, self.model

@@ -16,6 +16,9 @@ from gridtrack.arrays import Bools, Floats, Ints
 # R on constraint rows. Exactly zero would be singular wherever constraints repeat one another, as
 # in a ring of closed breakers.
 _CONSTRAINT_VARIANCE = 1e-8
+# A freed row gets the variance 1/RIDGE. That stands in for setting aside all but one member of
+# each critical set, whose block of V is singular.
+RIDGE = 1e-6
 
 
 class Tableau:
@@ -33,7 +36,7 @@ class Tableau:
         self._factors = splu(matrix)
         self._size = matrix.shape[0]
         solution = self._factors.solve(np.concatenate([residual, np.zeros(len(prior_variance))]))
-        self.multipliers: Floats = solution[: len(residual)]
+        self.multipliers, self._step = np.split(solution, [len(residual)])
         self.objective = float(np.sum(self.multipliers[self._is_measurement] ** 2))
 
     def covariance(self, rows: Ints) -> Floats:
@@ -41,6 +44,20 @@ class Tableau:
         units = np.zeros((self._size, len(rows)))
         units[rows, np.arange(len(rows))] = 1.0
         return self._factors.solve(units)[: len(self.multipliers)]
+
+    def exchange(
+        self, freed: Ints, jacobian: "sparse.csr_array[np.float64]", residual: Floats
+    ) -> tuple[Floats, Floats]:
+        """(g, M) for freeing rows and imposing new constraints, in that order.
+
+        Doing any subset s of these changes the objective by g_sᵀ M_ss⁻¹ g_s.
+        """
+        border = np.zeros((self._size, len(freed) + len(residual)))
+        border[freed, np.arange(len(freed))] = 1.0
+        border[len(self.multipliers) :, len(freed) :] = jacobian.toarray().T
+        gap = np.concatenate([-self.multipliers[freed], residual - jacobian @ self._step])
+        slack = np.repeat([-RIDGE, 1e-3], [len(freed), len(residual)])
+        return gap, np.diag(slack) - border.T @ self._factors.solve(border)
 
     def normalized(self, rows: Ints, columns: Floats) -> Floats:
         """λ over its deviation, given the rows' columns of V; NaN for a critical row.

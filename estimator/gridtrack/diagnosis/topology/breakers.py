@@ -7,6 +7,7 @@ import numpy as np
 from gridtrack.arrays import Ints
 from gridtrack.diagnosis.budget import chi_square_limit
 from gridtrack.diagnosis.topology.generalized import Generalized
+from gridtrack.solvers.tableau import RIDGE
 
 _THRESHOLDS = (3.0, 1.5, 0.0)
 # The published cos θ ≥ 0.99. It leaves room for the error of linearising at a wrong estimate.
@@ -32,8 +33,7 @@ def nominate(model: Generalized, switches: Ints, tail: float) -> Nomination:
         int(s): float(normalized[checked & (owner == s)].max()) for s in np.unique(owner[checked])
     }
     critical = sorted(set(owner.tolist()) - set(size))
-    # The ridge stands in for setting aside all but one member of each critical set.
-    covariance = columns[rows] + 1e-5 * np.eye(len(rows))
+    covariance = columns[rows] + RIDGE * np.eye(len(rows))
 
     def explained(suspects: list[int]) -> float:
         own = np.flatnonzero(np.isin(owner, suspects))

@@ -21,44 +21,59 @@ _VOLTAGE_PRIOR, _FLOW_PRIOR = 1e2, 1e4  # variances in per unit: far wider than 
 Matrix = sparse.csr_array
 
 
-class Generalized(NamedTuple):
-    tableau: Tableau
-    switch_of_row: Ints  # the switch of an operational constraint; -1 for other rows
-    dof: int
-
-
-class _Rows(NamedTuple):
-    jacobian: "Matrix[np.float64]"
+class Rows(NamedTuple):
+    jacobian: Matrix
     residual: Floats
     sigma: Floats
     is_constraint: Bools
-    switch: Ints
+    switch: Ints  # of an operational constraint; -1 for other rows
 
 
-def generalize(fit: Fit, subnetwork: Subnetwork, station: Ints, explicit: Ints) -> Generalized:
-    """`explicit` lists the branches whose switches are in question; all breakers are explicit."""
-    builder = _Builder(fit, subnetwork, station, explicit)
-    parts = [builder.measured(), builder.branch_positions(), builder.breaker_positions()]
-    if not (
-        fit.weight[fit.model.angle_rows] * subnetwork.buses[fit.model.bus[fit.model.angle_rows]]
-    ).any():
+class Generalized(NamedTuple):
+    tableau: Tableau
+    switch_of_row: Ints
+    opposite: Rows  # the breakers' constraints in their other position, scaled as in the tableau
+    dof: int
+
+
+def generalize(
+    fit: Fit, closed: Bools, subnetwork: Subnetwork, station: Ints, explicit: Ints
+) -> Generalized:
+    """The model for the positions `closed`, linearised at the state of `fit`.
+
+    `explicit` lists the branches whose switches are in question; all breakers are explicit.
+    """
+    builder = _Builder(fit, closed, subnetwork, station, explicit)
+    parts = [builder.measured(), builder.branch_positions(), builder.breaker_positions(closed)]
+    angles = fit.model.angle_rows
+    if not fit.weight[angles][subnetwork.buses[fit.model.bus[angles]]].any():
         parts.append(builder.reference())
-    jacobian = sparse.vstack([part.jacobian for part in parts], format="csc")
-    residual, sigma, is_constraint, switch = (
-        np.concatenate(column) for column in list(zip(*parts, strict=True))[1:]
+    _, *vectors = zip(*parts, strict=True)
+    jacobian = Matrix(sparse.vstack([part.jacobian for part in parts]))
+    rows, opposite = (
+        Rows(jacobian, *map(np.concatenate, vectors)),
+        builder.breaker_positions(~closed),
     )
-    columns = np.flatnonzero(np.diff(jacobian.indptr))
-    scaled = Matrix(sparse.diags_array(1 / sigma) @ jacobian[:, columns])
+    columns = np.union1d(rows.jacobian.indices, opposite.jacobian.indices)
+    rows, opposite = (
+        part._replace(
+            jacobian=Matrix(sparse.diags_array(1 / part.sigma) @ part.jacobian[:, columns]),
+            residual=part.residual / part.sigma,
+        )
+        for part in (rows, opposite)
+    )
     prior = np.where(columns < len(builder.x), _VOLTAGE_PRIOR, _FLOW_PRIOR)
-    tableau = Tableau(scaled, residual / sigma, is_constraint, prior)
-    return Generalized(tableau, switch, max(len(residual) - len(columns), 1))
+    tableau = Tableau(rows.jacobian, rows.residual, rows.is_constraint, prior)
+    return Generalized(tableau, rows.switch, opposite, max(len(rows.residual) - len(columns), 1))
 
 
 class _Builder:
     """Columns: two for each bus, then two for each branch terminal, then two for each breaker."""
 
-    def __init__(self, fit: Fit, subnetwork: Subnetwork, station: Ints, explicit: Ints) -> None:
-        self.fit, self.subnetwork, self.explicit = fit, subnetwork, explicit
+    def __init__(
+        self, fit: Fit, closed: Bools, subnetwork: Subnetwork, station: Ints, explicit: Ints
+    ) -> None:
+        self.fit, self.closed, self.subnetwork, self.explicit = fit, closed, subnetwork, explicit
         self.network = network = fit.problem.network
         self.breakers = np.flatnonzero(subnetwork.buses[network.breakers.from_bus])
         self.all_open = np.zeros(len(fit.closed), np.bool_)
@@ -75,20 +90,16 @@ class _Builder:
         used = (fit.weight > 0)[: len(fit.problem.points)] & (fit.problem.points.kind > Kind.V)
         self.typical_sigma = float(np.median(fit.sigma[: len(used)][used])) if used.any() else 0.01
 
-    def _linearise(
-        self, kind: Ints, element: Ints, closed: Bools
-    ) -> tuple[Floats, "Matrix[np.float64]"]:
+    def _linearise(self, kind: Ints, element: Ints, closed: Bools) -> tuple[Floats, Matrix]:
         model = Model(self.network, kind, element, self.all_open)
         evaluate = model.evaluate_dc if self.fit.method == "dc" else model.evaluate
         h, data = evaluate(self.x, closed)
         return h, Matrix((data, model.indices, model.indptr), shape=(len(kind), self.width))
 
-    def _entries(
-        self, rows: Ints, columns: Ints, values: Floats | float, count: int
-    ) -> "Matrix[np.float64]":
+    def _entries(self, rows: Ints, columns: Ints, values: Floats | float, count: int) -> Matrix:
         return Matrix((np.full(len(rows), values), (rows, columns)), shape=(count, self.width))
 
-    def _flows(self, rows: Ints) -> "Matrix[np.float64]":
+    def _flows(self, rows: Ints) -> Matrix:
         """How the explicit flows enter these rows of the fit."""
         model, network = self.fit.model, self.network
         terminals = np.concatenate([2 * self.explicit, 2 * self.explicit + 1])
@@ -114,7 +125,7 @@ class _Builder:
             row, column, np.append(by_bus.data[summed], np.ones(len(own))), len(rows)
         )
 
-    def measured(self) -> _Rows:
+    def measured(self) -> Rows:
         """The points and zero injections inside, with the flows on cut branches as injections."""
         fit, model, inside = self.fit, self.fit.model, self.subnetwork
         is_constraint = np.arange(len(fit.value)) >= len(fit.problem.points)
@@ -130,7 +141,7 @@ class _Builder:
         )
         rows = np.flatnonzero(wanted)
 
-        closed = fit.closed.copy()
+        closed = self.closed.copy()
         closed[: len(inside.branches)] &= inside.branches
         closed[self.explicit] = False
         h, jacobian = self._linearise(model.kind[rows], model.element[rows], closed)
@@ -142,7 +153,7 @@ class _Builder:
         variance += outflow_variance[at] * model.is_injection[rows]
         exact = variance == 0
         sigma = np.where(exact, self.typical_sigma, np.sqrt(variance))
-        return _Rows(jacobian + self._flows(rows), residual, sigma, exact, np.full(len(rows), -1))
+        return Rows(jacobian + self._flows(rows), residual, sigma, exact, np.full(len(rows), -1))
 
     def _cut_flows(self) -> tuple[Floats, Floats]:
         """By bus and half: what leaves the subnetwork, metered where possible, and its variance."""
@@ -166,32 +177,32 @@ class _Builder:
         np.add.at(outflow_variance, network.terminal_bus[cut], variance[cut])
         return outflow, outflow_variance
 
-    def _constraints(self, jacobian: "Matrix[np.float64]", residual: Floats, switch: Ints) -> _Rows:
+    def _constraints(self, jacobian: Matrix, residual: Floats, switch: Ints) -> Rows:
         count = len(residual)
-        return _Rows(
+        return Rows(
             jacobian, residual, np.full(count, self.typical_sigma), np.ones(count, np.bool_), switch
         )
 
-    def branch_positions(self) -> _Rows:
+    def branch_positions(self) -> Rows:
         """Closed: the flows are those that the voltages drive. Open: they are zero."""
         terminals = np.concatenate([2 * self.explicit, 2 * self.explicit + 1])
         terminal, half = (
             np.repeat(terminals, len(self.halves)),
             np.tile(self.halves, len(terminals)),
         )
-        h, jacobian = self._linearise(Kind.P_BRANCH + half, terminal, self.fit.closed)
+        h, jacobian = self._linearise(Kind.P_BRANCH + half, terminal, self.closed)
         own = self._entries(np.arange(len(h)), self.terminals_at + 2 * terminal + half, 1.0, len(h))
         return self._constraints(own - jacobian, h, terminal // 2)
 
-    def breaker_positions(self) -> _Rows:
+    def breaker_positions(self, closed: Bools) -> Rows:
         """Closed: both ends have one angle and one magnitude. Open: no flow."""
         ends, branches = self.network.breakers, self.network.branches
         breaker = np.repeat(self.breakers, len(self.halves))
         half, count = np.tile(self.halves, len(self.breakers)), len(breaker)
         switch = len(branches) + breaker
         shut, apart = (
-            np.flatnonzero(self.fit.closed[switch]),
-            np.flatnonzero(~self.fit.closed[switch]),
+            np.flatnonzero(closed[switch]),
+            np.flatnonzero(~closed[switch]),
         )
         # Scaled as the flow that the voltage difference would drive through a usual branch.
         impedances = abs(branches.impedance_pu[self.subnetwork.branches])
@@ -203,7 +214,7 @@ class _Builder:
         )
         return self._constraints(jacobian, -(jacobian[:, : len(self.x)] @ self.x), switch)
 
-    def reference(self) -> _Rows:
+    def reference(self) -> Rows:
         """One angle is held. The prior holds any further island, so that it can still be joined."""
         bus = np.argmax(self.subnetwork.buses & self.fit.islands.energised, keepdims=True)
         held = self._entries(np.zeros(1, np.int64), 2 * bus, 1.0, 1)

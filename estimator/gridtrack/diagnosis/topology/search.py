@@ -14,14 +14,16 @@ from gridtrack.arrays import Ints
 from gridtrack.diagnosis.identify import INDISTINGUISHABLE, Evidence, identify
 from gridtrack.diagnosis.screening import Screen, Screening, objective_passes
 from gridtrack.diagnosis.topology.breakers import Nomination, nominate
+from gridtrack.diagnosis.topology.flips import Move, rank_moves
 from gridtrack.diagnosis.topology.generalized import generalize
 from gridtrack.diagnosis.topology.subnetwork import Subnetwork, relevant_subnetwork
 from gridtrack.diagnosis.topology.zone import Candidate, anomaly_zone, rank_switches
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.iteration import converge, relinearise
 
-Move = frozenset[int]
-_MOST_TRIALS = 16
+# In units of J. Less would let noise add switches that change nothing.
+FURTHER_SWITCH_PRICE = 8.0
+_MOST_BREAKER_MOVES = 12
 
 
 class Lead(NamedTuple):
@@ -78,24 +80,73 @@ class Search:
     def run(self) -> Diagnosis | None:
         found: Diagnosis | None = None
         for lead, moves in self._leads():
-            for move in moves:
-                if move not in self._trials and len(self._trials) < _MOST_TRIALS:
-                    trial = self._trials[move] = self.try_move(move)
-                    if trial and trial.cost < (found.best.cost if found else self._to_beat):
-                        found = Diagnosis(trial, lead)
+            best = self._best_of(moves)
+            if best and self._station_breakers(lead.zone):
+                # At the corrected state the linear model is exact enough to compare near misses.
+                best = self._best_of(
+                    [best.move, *self._breaker_moves(best.unscreened, lead, [best.move])]
+                )
+            if best and best.cost < (found.best.cost if found else self._to_beat):
+                found = Diagnosis(best, lead)
             if found and self._explains_all(found.best.screening):
                 break
         if found:
-            close = found.best.cost + INDISTINGUISHABLE
-            trials = (trial for trial in self._trials.values() if trial and trial is not found.best)
-            found.rivals = [trial.move for trial in trials if trial.cost < close]
+            found.rivals = self._rivals(found.best)
         return found
+
+    def _best_of(self, moves: list[Move]) -> Trial | None:
+        for move in moves:
+            if move not in self._trials:
+                self._trials[move] = self._try(move)
+        trials = filter(None, map(self._trials.get, moves))
+        return min(trials, key=lambda trial: trial.cost, default=None)
+
+    def _rivals(self, best: Trial) -> list[Move]:
+        """Moves that fit about as well, however many switches they take, unless some are idle."""
+
+        def misfit(trial: Trial) -> float:
+            return trial.cost - FURTHER_SWITCH_PRICE * len(trial.move)
+
+        close = [
+            t for t in self._trials.values() if t and misfit(t) < misfit(best) + INDISTINGUISHABLE
+        ]
+        return [
+            trial.move
+            for trial in close
+            if trial is not best
+            and not any(
+                other.move < trial.move and misfit(other) < misfit(trial) + 2 for other in close
+            )
+            and not trial.move < best.move
+        ]
+
+    def _station_breakers(self, zone: Ints) -> list[Ints]:
+        network = self._fit.problem.network
+        station = self._station[network.breakers.from_bus]
+        groups = (len(network.branches) + np.flatnonzero(station == one) for one in zone)
+        return [group for group in groups if len(group)]
+
+    def _breaker_moves(self, at: Fit, lead: Lead, seeds: list[Move]) -> list[Move]:
+        """The smallest breaker moves that fit best, with the model linearised at this fit."""
+        if not np.isfinite(at.x).all():
+            return []
+        model = generalize(at, self._fit.closed, lead.subnetwork, self._station, lead.zone[:0])
+        objective = rank_moves(model, self._station_breakers(lead.zone), seeds, self._price)
+        ranked = sorted(objective, key=lambda move: objective[move] + self._price(move))
+        most = 1.2 * abs(objective[ranked[0]]) + 2 * INDISTINGUISHABLE
+        moves: list[Move] = []
+        for move in (move for move in ranked if objective[move] < most):
+            if not any(other < move and objective[other] < objective[move] + 2 for other in moves):
+                moves.append(move)
+            if len(moves) == _MOST_BREAKER_MOVES:
+                break
+        return moves
 
     def _explains_all(self, screening: Screening) -> bool:
         blames_more = (screening.fit.left_out & ~self._fit.left_out).any() or screening.kept
         return not blames_more and objective_passes(screening.fit, self._screen.budget)
 
-    def try_move(self, move: Move) -> Trial | None:
+    def _try(self, move: Move) -> Trial | None:
         moved = moved_fit(self._fit, move)
         if self._fit.solved and not (moved.solved and self._improves(moved)):
             return None
@@ -153,19 +204,14 @@ class Search:
         switches = np.flatnonzero(from_in | to_in)
         branches = switches[switches < len(network.branches)]
         tail = self._screen.budget.false_alarm_rate / 10
-        nomination = nominate(generalize(fit, subnetwork, station, branches), switches, tail)
-        moves = list(nomination.sets)
-        if len(branches) < len(switches):
-            # A line is out as well by its breakers as by its own switch, and may be at both ends.
-            breakers = switches[len(branches) :]
-            by_breakers = nominate(
-                generalize(fit, subnetwork, station, branches[:0]), breakers, tail
-            )
-            moves = [*by_breakers.sets, frozenset().union(*by_breakers.sets), *moves]
-            if by_breakers.cosine > 0.99 * nomination.cosine:
-                nomination = by_breakers
-        moves += [frozenset([hint.switch]) for hint in hints]
-        return Lead(zone, subnetwork, best.correlation_index, nomination), list(filter(None, moves))
+        nomination = nominate(
+            generalize(fit, fit.closed, subnetwork, station, branches), switches, tail
+        )
+        lead = Lead(zone, subnetwork, best.correlation_index, nomination)
+        moves = [*nomination.sets, *(frozenset([hint.switch]) for hint in hints)]
+        if self._station_breakers(zone):
+            moves += self._breaker_moves(fit, lead, nomination.sets)
+        return lead, moves
 
 
 def _loner(evidence: Evidence, rows: list[int]) -> int:

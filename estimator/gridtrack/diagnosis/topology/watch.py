@@ -10,7 +10,14 @@ from gridtrack.alarms import Alarm, name_some
 from gridtrack.arrays import Bools, Ints
 from gridtrack.diagnosis.identify import INDISTINGUISHABLE
 from gridtrack.diagnosis.screening import Screen, Screening, confirm_unclean
-from gridtrack.diagnosis.topology.search import Diagnosis, Move, Search, cost, moved_fit
+from gridtrack.diagnosis.topology.flips import Move
+from gridtrack.diagnosis.topology.search import (
+    FURTHER_SWITCH_PRICE,
+    Diagnosis,
+    Search,
+    cost,
+    moved_fit,
+)
 from gridtrack.diagnosis.topology.zone import substations
 from gridtrack.network.model import Network
 from gridtrack.options import Options
@@ -20,9 +27,8 @@ from gridtrack.solvers.iteration import converge
 _MOST_FINDINGS_A_SCAN = 4
 _UNKNOWNS_CHECKED_A_SCAN = 4
 _LONGEST_REVIEW_INTERVAL = 64  # scans
-# Prices in units of J, on top of a bad meter's. With equal evidence a meter is blamed first, and
-# few switches before many.
-_SWITCH_PRICE, _FURTHER_SWITCH_PRICE = 6.0, 1.0
+# In units of J, on top of a bad meter's price: with equal evidence the meter is blamed.
+_SWITCH_PRICE = 6.0
 _WORDS = {True: "closed", False: "open"}
 
 
@@ -179,10 +185,10 @@ class SwitchWatch:
         doubted = move - self._flipped - set(self._unknown)
         if not doubted:
             return 0.0
-        price = of_meter + _SWITCH_PRICE + _FURTHER_SWITCH_PRICE * (len(doubted) - 1)
+        price = of_meter + _SWITCH_PRICE + FURTHER_SWITCH_PRICE * (len(doubted) - 1)
         # A line that ends on breakers is switched by them, unless its own switch reports too.
         if any(self._has_breakers[s] and s not in self._reports for s in doubted):
-            price += 2 * INDISTINGUISHABLE
+            price += 3 * FURTHER_SWITCH_PRICE + INDISTINGUISHABLE
         return price
 
     @cached_property

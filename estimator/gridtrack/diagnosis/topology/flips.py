@@ -1,0 +1,60 @@
+"""Which combinations of breaker movements fit the subnetwork, scored in its linear model.
+
+Stage two frees constraints, which shows where positions are wrong but not what is right: a breaker
+can be opened only together with the rest of its ring, and several ways of cutting a substation may
+fit alike. Here each movement also imposes the opposite position.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from gridtrack.arrays import Floats, Ints
+from gridtrack.diagnosis.topology.generalized import Generalized
+
+Move = frozenset[int]
+_MOST_COMBINATIONS = 3000  # of one size in one substation
+_BEAM, _GROWTH_ROUNDS = 8, 3
+
+
+def rank_moves(
+    model: Generalized, stations: list[Ints], seeds: list[Move], price: Callable[[Move], float]
+) -> dict[Move, float]:
+    """J after each promising move. `stations` lists the breakers of each substation in question."""
+    breakers = np.sort(np.concatenate(stations))
+    rows = np.flatnonzero(np.isin(model.switch_of_row, breakers))
+    other = np.flatnonzero(np.isin(model.opposite.switch, breakers))
+    opposite = model.opposite.jacobian[other], model.opposite.residual[other]
+    gap, coupling = model.tableau.exchange(rows, *opposite)
+    own = (
+        np.arange(len(gap))
+        .reshape(2, len(breakers), -1)
+        .transpose(1, 0, 2)
+        .reshape(len(breakers), -1)
+    )
+    objective: dict[Move, float] = {}
+
+    def score(moves: set[Move]) -> None:
+        moves -= objective.keys()
+        for size in {len(move) for move in moves} - {0}:
+            batch = [move for move in moves if len(move) == size]
+            part = own[np.searchsorted(breakers, [sorted(move) for move in batch])].reshape(
+                len(batch), -1
+            )
+            solved = np.linalg.solve(
+                coupling[part[:, :, None], part[:, None, :]], gap[part][..., None]
+            )
+            change: Floats = (gap[part] * solved[..., 0]).sum(axis=1)
+            objective.update(zip(batch, (model.tableau.objective + change).tolist(), strict=True))
+
+    score({seed for seed in seeds if seed <= set(breakers.tolist())})
+    for station in stations:
+        for size in (size for size in (1, 2, 3) if comb(len(station), size) <= _MOST_COMBINATIONS):
+            score(set(map(frozenset, combinations(station.tolist(), size))))
+    for _ in range(_GROWTH_ROUNDS):
+        best = sorted(objective, key=lambda move: objective[move] + price(move))[:_BEAM]
+        neighbours = {move ^ {breaker} for move in best for breaker in breakers.tolist()}
+        score(neighbours | {one | two for one, two in combinations(best, 2)})
+    return objective

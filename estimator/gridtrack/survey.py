@@ -1,0 +1,82 @@
+"""What a metering plan can see if every point reports, and what to add where it cannot."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gridtrack.measurements.latest import Latest
+from gridtrack.measurements.model import Model
+from gridtrack.measurements.points import Kind, Points
+from gridtrack.network.model import Network
+from gridtrack.observability.external import External, PseudoTable
+from gridtrack.observability.selection import spanning_rows
+from gridtrack.options import Options
+from gridtrack.report import describe_observability
+from gridtrack.results import Observability
+from gridtrack.settling import Settler
+from gridtrack.solvers.fit import Fit
+
+
+@dataclass(frozen=True)
+class Meter:
+    """A line of the points table that is not there yet."""
+
+    quantity: str
+    bus: str | None = None
+    branch: str | None = None  # at its from end
+
+
+@dataclass(frozen=True)
+class Survey:
+    observability: Observability
+    pseudo_measurements: list[str]  # those that would be chosen now
+    meters_to_add: list[Meter]  # a smallest set that makes every energised bus observable
+
+
+def observe(
+    network: Network,
+    points: Points,
+    *,
+    external: External | None = None,
+    pseudo: PseudoTable | None = None,
+    time: float = 0.0,
+    **options: Any,
+) -> Survey:
+    """Survey a plan at the files' switch positions. `time` decides which of `pseudo` are stale."""
+    settler = Settler(network, Latest(points), Options.from_keywords(options), external, pseudo)
+    fit, count = settler.fit, len(points)
+    fit.load(np.ones(count), np.ones(count), np.ones(count, np.bool_))
+    fit.prepare()
+    chosen = settler.extender.chosen_ids(fit, time) if settler.extender else []
+    return Survey(describe_observability(fit)(), chosen, _meters_to_add(fit))
+
+
+def _meters_to_add(fit: Fit) -> list[Meter]:
+    """Each meter raises the rank of its half by one, so no smaller set exists."""
+    network, own = fit.problem.network, fit.model
+    branches, buses = (
+        np.arange(len(network.branches)),
+        np.arange(len(network.buses))[network.buses.listed],
+    )
+    counts = [len(branches), len(branches), len(buses)]
+    kind = np.append(own.kind, np.repeat([Kind.P_BRANCH, Kind.Q_BRANCH, Kind.V], counts))
+    element = np.concatenate([own.element, 2 * branches, 2 * branches, buses])
+    model = Model(network, kind, element, fit.closed)
+    given = np.append(fit.modelled, np.zeros(sum(counts), np.bool_))
+    active, reactive, voltages = np.split(
+        np.arange(len(own.kind), len(kind)), np.cumsum(counts[:2])
+    )
+    rows = spanning_rows(model, fit.closed, fit.islands.energised, given, active, 0)[0]
+    if fit.method != "dc":
+        paired = rows + len(branches)  # one transducer gives both P and Q
+        ranked = np.concatenate([paired, voltages, np.setdiff1d(reactive, paired)])
+        rows = np.append(
+            rows, spanning_rows(model, fit.closed, fit.islands.energised, given, ranked, 1)[0]
+        )
+    return [
+        Meter("v", bus=network.buses.ids[element[row]])
+        if kind[row] == Kind.V
+        else Meter("pq"[kind[row] & 1], branch=network.branches.ids[element[row] // 2])
+        for row in np.sort(rows)
+    ]
