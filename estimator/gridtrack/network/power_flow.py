@@ -56,7 +56,7 @@ def power_flow(
     the change in its total load. `start` is an earlier solution's voltage.
     """
     closed = network.initial_positions() if closed is None else closed
-    buses, generators = network.buses, network.generators
+    buses, branches, generators = network.buses, network.branches, network.generators
     count, node = find_nodes(network, closed)
     islands = find_islands(network, closed)
     island, live = islands.of_bus, islands.energised
@@ -68,8 +68,9 @@ def power_flow(
     held_vm[node[generators.bus[holds_voltage]]] = generators.vm_setpoint_pu[holds_voltage]
     live_node, slack_node = _at_nodes(node, live, count), _at_nodes(node, is_slack, count)
     scheduled = _schedule_pu(network, island, load_scale) * live
+    in_use = closed[: len(branches)] & live[branches.from_bus] & live[branches.to_bus]
     equations = _Equations(
-        _admittance(network, closed, node, count, live),
+        _admittance(network, in_use, node, count, live),
         _sum_by(node, scheduled, count),
         free_angle=np.flatnonzero(live_node & ~slack_node),
         free_magnitude=np.flatnonzero(live_node & np.isnan(held_vm)),
@@ -89,8 +90,8 @@ def power_flow(
     def starts() -> Iterator[Complexes]:
         if start is not None and np.all(abs(start[live]) > 0):
             yield at_nodes(start)
-        cold = at_nodes(np.exp(1j * start_angles_rad(network, closed, roots)))
-        candidates = [_with_magnitudes_solved(equations, cold)]
+        cold_vm = _no_load_magnitudes(network, in_use, node, held_vm)[node]
+        candidates = [at_nodes(_polar(cold_vm, start_angles_rad(network, closed, roots)))]
         if np.all(buses.vm_pu[live] > 0) and np.any(buses.va_deg[live & ~is_slack]):
             candidates.append(at_nodes(_polar(buses.vm_pu, np.radians(buses.va_deg))))
         yield from sorted(candidates, key=lambda guess: abs(equations.mismatch(guess)).sum())
@@ -133,10 +134,8 @@ def _schedule_pu(network: Network, island: Ints, load_scale: float | Floats) -> 
 
 
 def _admittance(
-    network: Network, closed: Bools, node: Ints, count: int, live: Bools
+    network: Network, in_use: Bools, node: Ints, count: int, live: Bools
 ) -> "sparse.csr_array[np.complex128]":
-    branches = network.branches
-    in_use = closed[: len(branches)] & live[branches.from_bus] & live[branches.to_bus]
     terminals = np.flatnonzero(np.repeat(in_use, 2))
     near, far = node[network.terminal_bus[terminals]], node[network.terminal_bus[terminals ^ 1]]
     own, mutual = network.terminal_admittances_pu
@@ -181,18 +180,26 @@ def _jacobian(equations: _Equations, voltage: Complexes) -> "sparse.csc_array[np
     return sparse.block_array(blocks, format="csc", dtype=np.float64)
 
 
-def _with_magnitudes_solved(equations: _Equations, voltage: Complexes) -> Complexes:
-    """One linear step in the magnitudes alone.
+def _no_load_magnitudes(network: Network, in_use: Bools, node: Ints, held_vm: Floats) -> Floats:
+    """By node: the magnitudes that best fit set-points and tap ratios, stiff branches first.
 
     A flat start puts set-points beside buses at 1 pu. Across a short line that is a huge flow, from
     which Newton's method can head for a low-voltage solution.
     """
-    half = slice(len(equations.free_angle), None)
-    step = _solve(_jacobian(equations, voltage)[half, half], -equations.mismatch(voltage)[half])
-    levelled = voltage.copy()
-    if step is not None:
-        levelled[equations.free_magnitude] *= 1 + step.clip(-_LARGEST_STEP, _LARGEST_STEP)
-    return levelled
+    branches, used = network.branches, np.flatnonzero(in_use)
+    weight = 1 / abs(branches.impedance_pu[used])
+    ends = node[np.concatenate([branches.from_bus[used], branches.to_bus[used]])]
+    places = np.tile(np.arange(len(used)), 2), ends
+    signs = np.repeat([1.0, -1.0], len(used))
+    incidence = sparse.csc_array((signs, places), shape=(len(used), len(held_vm)))
+    log_vm = np.nan_to_num(np.log(held_vm))
+    misfit = np.log(abs(branches.tap[used])) - incidence.dot(log_vm)
+    free = np.unique(ends[np.isnan(held_vm[ends])])
+    weighted = incidence[:, free].T @ sparse.diags_array(weight)
+    solution = _solve(sparse.csc_array(weighted @ incidence[:, free]), weighted.dot(misfit))
+    if solution is not None:
+        log_vm[free] = solution
+    return np.asarray(np.exp(log_vm))
 
 
 def _solve(matrix: "sparse.csc_array[np.float64]", right: Floats) -> Floats | None:
