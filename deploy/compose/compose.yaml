@@ -17,6 +17,12 @@ x-gridtrack: &gridtrack
   depends_on: [mosquitto]
   tmpfs: [/tmp]
 
+# These override the grid's config, whose prefix the access list might not know.
+x-broker: &broker
+  GRIDTRACK_MQTT__HOST: mosquitto
+  GRIDTRACK_MQTT__PORT: "1883"
+  GRIDTRACK_MQTT__PREFIX: gridtrack
+
 services:
   mosquitto:
     <<: *confined
@@ -42,7 +48,7 @@ services:
     <<: *gridtrack
     command: [run, /etc/gridtrack/gridtrack.toml]
     environment:
-      GRIDTRACK_MQTT__HOST: mosquitto
+      <<: *broker
       GRIDTRACK_MQTT__USERNAME: estimator
       GRIDTRACK_MQTT__PASSWORD: ${ESTIMATOR_PASSWORD:?run make-passwords.sh}
     ports: ["127.0.0.1:9750:9750"]
@@ -55,7 +61,7 @@ services:
     <<: *gridtrack
     command: [simulate, /etc/gridtrack/gridtrack.toml, --rate, "1"]
     environment:
-      GRIDTRACK_MQTT__HOST: mosquitto
+      <<: *broker
       GRIDTRACK_MQTT__USERNAME: telemetry
       GRIDTRACK_MQTT__PASSWORD: ${TELEMETRY_PASSWORD:?run make-passwords.sh}
     healthcheck: {disable: true}  # the image's check is the daemon's /healthz

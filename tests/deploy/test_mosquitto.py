@@ -1,0 +1,61 @@
+import paho.mqtt.client as mqtt
+import pytest
+
+from tests.daemon.broker import HOST, wait_until
+
+INPUTS = ["measurement", "measurement/v1", "switch/branch-7"]
+OUTPUTS = ["estimate", "estimate/branches", "bus/1", "alarm", "alarms", "rejected", "status"]
+
+
+def connect(stack, user, password, name="", **options):
+    """A connected client, driven by its own `loop`, and the broker's answer."""
+    answers = []
+    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, name, **options)
+    client.username_pw_set(user, password)
+    client.on_connect = lambda _client, _data, _flags, code, _properties: answers.append(code)
+    client.connect(HOST, stack.ports["mosquitto"])
+    wait_until(lambda: (client.loop(0.1), answers)[1], what="the broker's answer")
+    return client, answers[0]
+
+
+@pytest.mark.parametrize(
+    ("user", "allowed"), [("reader", []), ("telemetry", INPUTS), ("estimator", OUTPUTS)]
+)
+def test_each_user_can_publish_only_its_own_topics(stack, user, allowed):
+    stack.start_broker()
+    with stack.client("reader") as reader, stack.client(user) as sender:
+        for topic in [*INPUTS, *OUTPUTS]:
+            sender.send(topic, "1").wait_for_publish(30)
+        with stack.client("telemetry") as last:  # what was let through is ahead of this
+            last.send("switch/last", "1")
+            wait_until(lambda: "switch/last" in reader.messages)
+    assert [*reader.messages] == [*allowed, "switch/last"]
+
+
+@pytest.mark.parametrize(("user", "password"), [(None, None), ("reader", "mistyped")])
+def test_a_client_without_its_password_is_refused(stack, user, password):
+    stack.start_broker()
+    assert connect(stack, user, password)[1] == "Not authorized"
+
+
+def test_an_absent_estimator_is_kept_more_than_the_default_queue(stack):
+    stack.start_broker()
+    login = ("estimator", stack.passwords["ESTIMATOR_PASSWORD"], "gridtrack-gridtrack")
+    client, _ = connect(stack, *login, clean_session=False)
+    heard, granted = [], []
+    client.on_subscribe = lambda *_: granted.append(True)
+    client.subscribe("gridtrack/measurement/#", qos=1)
+    wait_until(lambda: (client.loop(0.1), granted)[1])
+    client.disconnect()
+
+    with stack.client("telemetry") as meters:
+        sent = [meters.send("measurement/v1", str(number)) for number in range(5000)]
+        sent[-1].wait_for_publish(60)
+
+    client.on_message = lambda _client, _data, message: heard.append(int(message.payload))
+    client.reconnect()
+    client.loop_start()
+    wait_until(lambda: len(heard) >= 5000, what="the queue")
+    client.disconnect()
+    client.loop_stop()
+    assert heard == list(range(5000))
