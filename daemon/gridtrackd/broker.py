@@ -60,7 +60,7 @@ def connect(
 
 async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
     """Subscribe at QoS 1. aiomqtt returns a refusal as a code; this raises it."""
-    codes = await client.subscribe([(wanted, 1) for wanted in filters])
+    codes = await client.subscribe([(wanted, 1) for wanted in filters], timeout=60)
     granted = zip(filters, codes, strict=False)
     if refused := [wanted for wanted, code in granted if getattr(code, "value", code) >= 128]:  # type: ignore[operator]
         raise aiomqtt.MqttError(

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import random
 
 import aiomqtt
@@ -106,12 +107,13 @@ class Link:
 
     async def _subscribe(self, client: aiomqtt.Client) -> None:
         if former := list(self._former_filters):
-            await client.unsubscribe(former)
+            await client.unsubscribe(former, timeout=math.inf)
             self._former_filters -= {*former}
         await broker.subscribe(client, self._filters)
 
     async def _say(self, client: aiomqtt.Client, status: bytes) -> None:
-        await client.publish(self._status_topic, status, qos=1, retain=True)
+        # No timeout: the answer can wait behind a long backlog, and the keep-alive is on guard.
+        await client.publish(self._status_topic, status, qos=1, retain=True, timeout=math.inf)
 
     def _report(self, error: Exception) -> None:
         while isinstance(error, ExceptionGroup):

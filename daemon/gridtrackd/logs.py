@@ -1,7 +1,8 @@
 """Log set-up, and the allowance that keeps logs and `rejected` from being flooded."""
 
+import contextlib
 import logging
-import sys
+import os
 import time
 from collections import defaultdict
 from typing import Any
@@ -58,9 +59,19 @@ class _Forward(logging.Handler):
         )
 
 
+class _StandardError:
+    """A log that cannot be written, as on a full disk, must not stop the estimator."""
+
+    def write(self, line: str) -> None:
+        with contextlib.suppress(OSError):
+            os.write(2, f"{line}\n".encode(errors="backslashreplace"))
+
+    debug = info = warning = error = critical = write
+
+
 def configure(settings: LogSettings) -> None:
     """Log to standard error: readable on a terminal, one JSON object a line elsewhere."""
-    terminal = sys.stderr.isatty()
+    terminal = os.isatty(2)
     renderer: Processor = structlog.processors.JSONRenderer()
     if settings.format == "text" or (settings.format == "auto" and terminal):
         renderer = structlog.dev.ConsoleRenderer(
@@ -75,7 +86,7 @@ def configure(settings: LogSettings) -> None:
             renderer,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(settings.level),
-        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
+        logger_factory=lambda *_: _StandardError(),
     )
     logging.basicConfig(level=logging.WARNING, handlers=[_Forward()], force=True)
     logging.captureWarnings(True)

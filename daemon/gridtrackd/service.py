@@ -251,7 +251,12 @@ class Service:
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         self.metrics.messages.inc()
-        for refusal in self._intake.receive(topic, payload, retained):
+        try:
+            refusals = self._intake.receive(topic, payload, retained)
+        except Exception:  # unacknowledged, the message would come back on every connection
+            log.exception("internal error over a message", topic=topic[:500])
+            return
+        for refusal in refusals:
             if (suppressed := self._rejections.spend()) is not None:
                 reason = self._intake.decoder.explain(refusal)
                 about = {"topic": topic[:500], "reason": reason, "count": refusal.count}

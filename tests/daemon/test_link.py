@@ -69,7 +69,7 @@ def test_a_silent_connection_is_noticed_and_alarms_wait_for_the_next(site, broke
 @pytest.mark.parametrize("protocol", ["3.1.1", "5"])
 def test_a_wrong_password_is_named_and_a_mended_file_is_picked_up(site, protocol, capsys):
     passwords, secret = site.folder / "passwords", site.folder / "secret"
-    subprocess.run(["mosquitto_passwd", "-cb", passwords, "grid", "right-word"], check=True)
+    subprocess.run(["mosquitto_passwd", "-c", "-b", passwords, "grid", "right-word"], check=True)
     secret.write_text("wrong-word\n")
     with Broker(site.folder, f"password_file {passwords}") as broker:
         login = {"username": "grid", "password_file": "secret", "protocol": protocol}

@@ -104,6 +104,9 @@ def test_estimation_goes_on_while_nothing_can_be_written_and_a_kill_says_offline
         raised = probe.expect("alarm", points=["pf7"])
         assert site.metrics()["state_ok"] == 0
         assert daemon.log().count("cannot save state") == 1
+        limit(resource.RLIMIT_FSIZE, (0, usual[1]))  # none for the log either
+        probe.send("measurement/nobody", "1")
+        probe.expect("rejected", cause="unknown_id")
         limit(resource.RLIMIT_FSIZE, usual)
         wait_until(lambda: site.metrics()["state_ok"])
     assert [alarm.id for alarm in read_history(site.state, active_only=True)] == [raised["id"]]
