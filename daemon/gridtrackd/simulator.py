@@ -1,5 +1,6 @@
 """Telemetry from an AC power flow over a moving load, with noise, and with faults on request."""
 
+import asyncio
 import math
 import time
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from gridtrack.network.power_flow import power_flow
 from gridtrackd.outbound import MAX_PAYLOAD_BYTES, encode, topic_level
 
 LOAD_PERIOD_S = 120.0
+_IN_FLIGHT = 20  # messages; Mosquitto's default limit
 
 FaultKind = Literal["gross_error", "switch", "misreport", "silence"]
 
@@ -135,18 +137,27 @@ class Simulator:
 
 async def publish(client: aiomqtt.Client, prefix: str, scan: Scan, *, singly: bool = False) -> None:
     """Send the positions and then the readings, stamped with the wall clock."""
-    now = time.time()
-    for switch, closed in scan.positions.items():
-        if _fits_topic(switch):
-            payload = encode({"closed": closed, "time": now})
-            await client.publish(f"{prefix}/switch/{switch}", payload, qos=1)
-    batched = dict(scan.values)
+
+    async def send(messages: Iterator[tuple[str, bytes]]) -> None:
+        # Waiting for each acknowledgement in turn would take seconds on a large network.
+        while window := list(islice(messages, _IN_FLIGHT)):
+            sending = (client.publish(f"{prefix}/{topic}", data, qos=1) for topic, data in window)
+            for outcome in await asyncio.gather(*sending, return_exceptions=True):
+                if outcome is not None:
+                    raise outcome
+
+    await send(
+        (f"switch/{switch}", encode({"closed": closed, "time": time.time()}))
+        for switch, closed in scan.positions.items()
+        if _fits_topic(switch)
+    )
+    now, batched = time.time(), dict(scan.values)
     if singly:
-        for point in filter(_fits_topic, scan.values):
-            payload = encode({"value": batched.pop(point), "time": now})
-            await client.publish(f"{prefix}/measurement/{point}", payload, qos=1)
-    for payload in batches(batched, now):
-        await client.publish(f"{prefix}/measurement", payload, qos=1)
+        await send(
+            (f"measurement/{point}", encode({"value": batched.pop(point), "time": now}))
+            for point in filter(_fits_topic, scan.values)
+        )
+    await send(("measurement", payload) for payload in batches(batched, now))
 
 
 def batches(values: dict[str, float], time: float) -> Iterator[bytes]:

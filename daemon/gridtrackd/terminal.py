@@ -15,8 +15,14 @@ if TYPE_CHECKING:
     from gridtrack.alarms import Alarm
     from gridtrack.results import Estimate
 
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # for `main`; Rich itself would exit with status 1
+
+
 # Ids and paths are the user's text, so nothing printed is read as markup or broken across lines.
-out = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+out = _Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
 err = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
 
 _CONTROL_CODES = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != 10}

@@ -2,18 +2,22 @@
 
 Sparse stress majorisation: every vertex is held at its graph distance from its first and second
 neighbours and from a fixed number of pivots, so time and memory grow linearly. Classical scaling
-of the pivot distances gives the start. Positions are complex numbers; an edge is about 1 long.
+of the pivot distances gives the start, and a last pass parts vertices that would overlap.
+Positions are complex numbers; an edge is about 1 long.
 """
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from gridtrack.arrays import Complexes, Floats, Ints
 
 _PIVOT_TERMS = 300_000  # vertices × pivots: what one sweep costs
 _FEWEST_PIVOTS = 20
-_SWEEPS = 150
+_SWEEPS = 120
+_RETRIES = 20  # with distorted edges, for a small graph, where every crossing shows
+_SMALL_EDGES = 60
 _WIDEST_FAN = 60  # second neighbours through a larger hub would be quadratic in its degree
 
 
@@ -22,8 +26,24 @@ def lay_out(count: int, tail: Ints, head: Ints, length: Floats) -> Complexes:
     if count < 3:
         return np.arange(count, dtype=np.complex128)
     graph = _connected_graph(count, tail, head, length)
-    pivots, distance = _pivot_distances(graph)
-    position = _reduce_stress(_classical_scaling(distance), graph, pivots, distance)
+    edges = sparse.triu(graph, format="coo")
+    tail, head = edges.row.astype(np.int64), edges.col.astype(np.int64)
+    random = np.random.default_rng(0)
+
+    def attempt(distortion: float) -> Complexes:
+        lengths = edges.data * random.lognormal(0, distortion, len(tail))
+        half = sparse.csr_array((lengths, (tail, head)), graph.shape)
+        distorted = sparse.csr_array(half + half.T)
+        pivots, distance = _pivot_distances(distorted)
+        # Twin leaves start on one spot, where only a shake tells them which way to part.
+        shake = random.normal(0, 0.05, count) + 1j * random.normal(0, 0.05, count)
+        relaxed = _reduce_stress(_classical_scaling(distance) + shake, distorted, pivots, distance)
+        return _spread(relaxed, tail, head, edges.data)
+
+    position = attempt(0)
+    if len(tail) <= _SMALL_EDGES:
+        attempts = [position, *(attempt(0.3) for _ in range(_RETRIES))]
+        position = min(attempts, key=lambda one: _crossings(one[tail], one[head]))
     position -= position.mean()
     turned: Complexes = position * np.exp(-0.5j * np.angle((position**2).sum()))
     return turned
@@ -62,12 +82,9 @@ def _classical_scaling(distance: Floats) -> Complexes:
     squared = distance**2
     centred = squared - squared.mean(0) - squared.mean(1, keepdims=True) + squared.mean()
     axes = np.linalg.eigh(centred @ centred.T)[1][:, -2:].T @ centred
-    position = axes[1] + 1j * axes[0]
+    position: Complexes = axes[1] + 1j * axes[0]
     position *= distance[0].max() / np.abs(position - position[0]).max()
-    # Twin leaves start on one spot, where nothing would tell them which way to part.
-    jitter = np.random.default_rng(0).normal(0, 0.05, (2, len(position)))
-    start: Complexes = position + jitter[0] + 1j * jitter[1]
-    return start
+    return position
 
 
 def _near_pairs(graph: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
@@ -98,12 +115,41 @@ def _reduce_stress(
         # Each term proposes the spot at the right distance from its partner; take their mean.
         offset = position[vertex] - position[other]
         near = near_weight * (position[other] + gap * offset / (np.abs(offset) + 1e-9))
-        proposed = np.bincount(vertex, near.real, count) + 1j * np.bincount(
-            vertex, near.imag, count
-        )
+        proposed = _sum_at(vertex, near, count)
         single = position.astype(np.complex64)
         offsets = single - single[pivots, None]
         proposed += (offsets * (far_pull / (np.abs(offsets) + 1e-9))).sum(0)
         proposed += position[pivots].real @ far_weight + 1j * (position[pivots].imag @ far_weight)
         position = proposed / total_weight
     return position
+
+
+def _spread(position: Complexes, tail: Ints, head: Ints, length: Floats) -> Complexes:
+    """Push apart vertices that lack room, while weakening springs keep the edges short."""
+    count = len(position)
+    room = min(1, (300 / count) ** 0.15)  # more would pack a large graph into a shapeless lump
+    for stiffness in np.linspace(0.05, 0, _SWEEPS // 2):
+        tree = KDTree(np.column_stack([position.real, position.imag]))
+        one, other = tree.query_pairs(room, output_type="ndarray").T
+        first, second = np.concatenate([one, tail]), np.concatenate([other, head])
+        wanted = np.concatenate([np.full(len(one), room), length])
+        strength = np.repeat([0.4, stiffness], [len(one), len(tail)])
+        offset = position[first] - position[second]
+        push = strength * offset * (wanted / (np.abs(offset) + 1e-9) - 1)
+        step = _sum_at(first, push, count) - _sum_at(second, push, count)
+        position = position + step / np.maximum(1, np.abs(step))
+    return position
+
+
+def _crossings(start: Complexes, end: Complexes) -> int:
+    def side(point: Complexes) -> Floats:
+        return np.imag((point - start[:, None]) * (end - start).conj()[:, None])
+
+    straddles = side(start) * side(end) < -1e-9
+    return int((straddles & straddles.T).sum()) // 2
+
+
+def _sum_at(index: Ints, values: Complexes, count: int) -> Complexes:
+    total = np.zeros(count, np.complex128)
+    np.add.at(total, index, values)
+    return total

@@ -1,6 +1,7 @@
 """The page, its assets, and what it polls."""
 
 import asyncio
+import math
 import time
 import uuid
 from collections import deque
@@ -100,7 +101,8 @@ class _Board:
         while self._history and self._history[-1][0] >= estimate.time:
             self._history.pop()
         alarmed = int(bool(estimate.alarms))
-        self._history.append((estimate.time, estimate.objective, estimate.threshold, alarmed))
+        test = (estimate.objective, estimate.threshold) if estimate.dof else (math.nan, math.nan)
+        self._history.append((estimate.time, *test, alarmed))
 
     def _follow_reload(self) -> Network:
         if self._network is not self._service.network:

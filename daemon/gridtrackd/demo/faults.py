@@ -20,7 +20,7 @@ class Stunt(NamedTuple):
 
 OPENING = Stunt(
     "",
-    Fault("gross_error", ("pf3",), start_s=1.5, end_s=5.5),
+    Fault("gross_error", ("pf3",), start_s=1.5, end_s=4.5),
     "meter pf3, on line 2-3, reads 20 MW too high",
 )
 BUTTONS = {

@@ -20,7 +20,7 @@ function chart(holder, key, describe, options) {
     {
       width: holder.clientWidth,
       height: holder.clientHeight,
-      padding: [8, 14, 0, 0],
+      padding: [8, 26, 0, 0],
       legend: { show: false },
       cursor: { y: false, drag: { x: false }, points: { show: false } },
       ...options,

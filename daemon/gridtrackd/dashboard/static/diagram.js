@@ -3,9 +3,9 @@
 import { paint } from "./paint.js";
 import { element, figure, fixed } from "./theme.js";
 
-const MARGIN = { side: 56, top: 48, bottom: 72 };
-const CLOSE_UP_PX = 90; // length of a typical branch after zooming to something
-const MOST_STRETCH = 1.7;
+const MARGIN = { side: 56, top: 62, bottom: 68 };
+const CLOSE_UP_PX = 80; // between neighbouring buses, after zooming to something
+const MOST_STRETCH = 1.45;
 
 export class Diagram {
   constructor(canvas, tooltip) {
@@ -25,6 +25,7 @@ export class Diagram {
 
   setNetwork(network) {
     Object.assign(this, { network, estimate: null, found: null });
+    this.idLength = d3.quantile(network.bus.id, 0.9, (id) => id.length);
     // Parallel branches fan out to either side of the straight line.
     const { from, to } = network.switch;
     const pair = (k) => `${Math.min(from[k], to[k])} ${Math.max(from[k], to[k])}`;
@@ -59,8 +60,12 @@ export class Diagram {
     const middle = (height + MARGIN.top - MARGIN.bottom) / 2;
     const x = (this.x = bus.x.map((value) => width / 2 + (value - (left + right) / 2) * scaleX));
     const y = (this.y = bus.y.map((value) => middle + (value - (top + bottom) / 2) * scaleY));
-    this.spacing = d3.median(from, (i, k) => Math.hypot(x[i] - x[to[k]], y[i] - y[to[k]])) || 200;
     this.buses = d3.quadtree(d3.range(this.network.listed), (i) => x[i], (i) => y[i]);
+    this.spacing = d3.median(d3.range(Math.min(500, this.network.listed)), (i) => {
+      const nearest = this.buses.remove(i).find(x[i], y[i]);
+      this.buses.add(i);
+      return Math.hypot(x[i] - x[nearest], y[i] - y[nearest]);
+    }) || 200;
     this.switches = d3.quadtree(
       d3.range(from.length),
       (k) => (x[from[k]] + x[to[k]]) / 2 + this.lane[k] / 10,
@@ -81,6 +86,7 @@ export class Diagram {
         estimate: this.estimate,
         found: this.found,
         lane: this.lane,
+        idLength: this.idLength,
         x: this.x.map((value) => this.view.applyX(value)),
         y: this.y.map((value) => this.view.applyY(value)),
         spacing: this.spacing * this.view.k,

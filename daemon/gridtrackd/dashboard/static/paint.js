@@ -1,17 +1,19 @@
-// Draws one frame of the diagram. Detail follows `spacing`, a typical branch's length on screen.
+// Draws one frame of the diagram. Detail follows `spacing`, the usual gap between buses on screen.
 
 import { colour, faded, figure, font, shorten, voltageColour } from "./theme.js";
 
-const SYMBOLS_PX = 26; // arrows and transformers
-const NAMES_PX = 34; // bus ids
-const FIGURES_PX = 85; // voltages, flows and generators
+const SYMBOLS_PX = 22; // arrows and transformers
+const NAMES_PX = 24; // bus ids
+const FIGURES_PX = 62; // voltages and flows
 const MOST_CALLOUTS = 12;
+const LINKS_A_STROKE = 24; // a rasteriser is slow both on many small paths and on one huge one
 
 export function paint(context, scene) {
   const { network, estimate, x, y, spacing, width, height } = scene;
   const { from, to, closed } = network.switch;
   const spans = (a, b, limit) => Math.max(a, b) > -60 && Math.min(a, b) < limit + 60;
   const inView = (i, j) => spans(x[i], x[j], width) && spans(y[i], y[j], height);
+  const named = spacing >= NAMES_PX + 5 * Math.max(0, Math.min(6, scene.idLength) - 3);
   const frame = {
     ...scene,
     context,
@@ -19,12 +21,16 @@ export function paint(context, scene) {
     links: d3.range(from.length).filter((k) => inView(from[k], to[k])),
     open: new Set(estimate?.open ?? d3.range(from.length).filter((k) => !closed[k])),
     dead: new Set(estimate?.dead),
-    radius: Math.max(1.4, Math.min(14, spacing * (spacing < NAMES_PX ? 0.16 : 0.2))),
+    named,
+    radius: named ? Math.min(14, 5 + spacing / 10) : Math.max(1.2, Math.min(7, spacing * 0.3)),
     taken: [],
   };
   context.clearRect(0, 0, width, height);
   Object.assign(context, { textAlign: "center", textBaseline: "middle", lineJoin: "round" });
   paintUnobservable(frame);
+  for (const k of estimate?.alarms.flatMap((alarm) => alarm.switches) ?? []) {
+    ink(context, traceLink(new Path2D(), frame, k), { stroke: faded("bad", 0.55), width: 8 });
+  }
   paintLinks(frame);
   paintSwitchgear(frame);
   paintBuses(frame);
@@ -77,18 +83,22 @@ function ink(context, path, { fill, stroke, width = 1.5, dash = [] }) {
 
 function paintUnobservable(frame) {
   const { context, network, x, y, radius } = frame;
-  const area = new Path2D();
-  for (const i of frame.buses.filter((i) => isUnobservable(frame, i))) {
-    area.moveTo(x[i], y[i]);
-    area.lineTo(x[i] + 0.01, y[i]);
-  }
   const { from, to } = network.switch;
-  for (const k of frame.links) {
-    if (isUnobservable(frame, from[k]) && isUnobservable(frame, to[k])) traceLink(area, frame, k);
+  const shade = d3.interpolateRgb(colour.panel, colour.warn)(0.18);
+  const reach = Math.max(7, 2.1 * radius);
+  for (const i of frame.buses.filter((i) => isUnobservable(frame, i))) {
+    ink(context, circle(x[i], y[i], reach), { fill: shade });
   }
-  context.lineCap = "round";
-  ink(context, area, { stroke: faded("warn", 0.18), width: Math.max(16, 5 * radius) });
-  context.lineCap = "butt";
+  const inside = (k) => isUnobservable(frame, from[k]) && isUnobservable(frame, to[k]);
+  strokeLinks(frame, frame.links.filter(inside), { stroke: shade, width: 2 * reach });
+}
+
+function strokeLinks(frame, links, style) {
+  for (let start = 0; start < links.length; start += LINKS_A_STROKE) {
+    const path = new Path2D();
+    for (const k of links.slice(start, start + LINKS_A_STROKE)) traceLink(path, frame, k);
+    ink(frame.context, path, style);
+  }
 }
 
 function paintLinks(frame) {
@@ -96,23 +106,20 @@ function paintLinks(frame) {
   const flows = estimate?.flow.p_mw ?? [];
   const heavy = d3.quantile(flows, 0.98, (p) => (p == null ? undefined : Math.abs(p))) || 1;
   const grade = (k) => Math.round(6 * Math.sqrt(Math.min(1, Math.abs(flows[k] ?? 0) / heavy)));
-  const widest = Math.max(1.8, Math.min(5.5, spacing / 14));
+  const widest = Math.max(1.6, Math.min(5.5, spacing / 10));
   const arrows = new Path2D();
-  // One path for each width: thousands of separate strokes would be slow.
   for (const [level, links] of d3.group(frame.links, (k) => (open.has(k) ? -1 : grade(k)))) {
-    const path = new Path2D();
-    for (const k of links) traceLink(path, frame, k);
     if (level < 0) {
-      ink(context, path, { stroke: colour.line, width: 1.2, dash: [4, 5] });
+      strokeLinks(frame, links, { stroke: colour.line, width: 1.2, dash: [4, 5] });
       continue;
     }
     const width = widest * (0.25 + level / 8);
-    ink(context, path, { stroke: faded("line", 0.6 + level / 15), width });
+    strokeLinks(frame, links, { stroke: faded("line", 0.6 + level / 15), width });
     if (spacing < SYMBOLS_PX) continue;
     for (const k of links.filter((k) => flows[k])) {
       const share = frame.network.switch.transformer[k] ? 0.5 + 0.2 * Math.sign(flows[k]) : 0.5;
       const [x, y, angle] = along(frame, k, share);
-      const size = (Math.min(4.5, spacing / 16) + width * 0.7) * Math.sign(flows[k]);
+      const size = (Math.min(4.5, spacing / 13) + width * 0.7) * Math.sign(flows[k]);
       for (const turn of [0, 2.4, -2.4]) {
         const corner = [x + size * Math.cos(angle + turn), y + size * Math.sin(angle + turn)];
         turn ? arrows.lineTo(...corner) : arrows.moveTo(...corner);
@@ -124,7 +131,7 @@ function paintLinks(frame) {
 
 function paintSwitchgear(frame) {
   const { context, network, spacing, open } = frame;
-  const size = Math.max(2.5, Math.min(6.5, spacing / 13));
+  const size = Math.max(2.5, Math.min(6.5, spacing / 9));
   const [coils, opened, closed] = [new Path2D(), new Path2D(), new Path2D()];
   for (const k of frame.links) {
     if (!open.has(k) && spacing < SYMBOLS_PX) continue;
@@ -154,17 +161,18 @@ function claim({ taken }, x, y, width, height, force = false) {
 function paintBuses(frame) {
   const { context, network, estimate, x, y, radius, spacing, found } = frame;
   const pseudo = new Set(estimate?.pseudo);
-  context.font = font(Math.max(8.5, radius * 0.92), 700);
+  context.font = font(Math.max(9, radius * 0.92), 700);
   for (const i of frame.buses) {
-    const name = spacing >= NAMES_PX ? shorten(network.bus.id[i], spacing >= FIGURES_PX ? 18 : 6) : "";
-    const half = name ? Math.max(radius, context.measureText(name).width / 2 + radius / 3) : radius;
+    const name = frame.named ? shorten(network.bus.id[i], Math.max(6, Math.floor(spacing / 11))) : "";
+    const half = name ? Math.max(radius, context.measureText(name).width / 2 + radius / 4) : radius;
     const shape = new Path2D();
     shape.roundRect(x[i] - half, y[i] - radius, 2 * half, 2 * radius, radius);
     const voltage = estimate?.bus.vm_pu[i];
     const hollow = voltage == null || pseudo.has(i);
     const unseen = isUnobservable(frame, i);
     const tone = voltage != null ? voltageColour(voltage) : unseen ? colour.warn : colour.line;
-    if (name && network.bus.generates[i]) ink(context, shape, { stroke: tone, width: radius * 0.6 });
+    const ringed = name && !hollow && network.bus.generates[i];
+    if (ringed) ink(context, shape, { stroke: tone, width: radius * 0.6 });
     if (name) ink(context, shape, { stroke: colour.panel, width: radius * 0.36 });
     const outline = { fill: colour.panel, stroke: tone, dash: unseen && name ? [3, 3] : [] };
     ink(context, shape, hollow ? outline : { fill: tone });
@@ -206,8 +214,8 @@ function paintFigures(frame) {
     const [x, y, angle] = along(frame, k, 0.5);
     const places = (width) =>
       [1, -1].map((side) => [
-        x + side * (width / 2 + 9) * Math.sin(angle),
-        y - side * 15 * Math.cos(angle),
+        x + side * (width / 2 + 11) * Math.sin(angle),
+        y - side * 17 * Math.cos(angle),
       ]);
     label(frame, figure(Math.abs(flow), Math.abs(flow) < 1 ? 3 : 2), places, colour.muted);
   }
@@ -226,7 +234,6 @@ function markAlarms(frame) {
   const marks = [];
   for (const alarm of estimate?.alarms ?? []) {
     for (const k of alarm.switches) {
-      ink(context, traceLink(new Path2D(), frame, k), { stroke: faded("bad", 0.3), width: 7 });
       marks.push([along(frame, k, 0.5), 13, `${shorten(network.switch.id[k], 24)}: wrong status`]);
     }
     for (const point of alarm.kind === "bad_data" ? alarm.points : []) {
@@ -249,7 +256,8 @@ function markAlarms(frame) {
     ink(context, circle(x, y, size), { stroke: colour.bad, width: 2.2 });
     claim(frame, x, y, 2 * size, 2 * size, true);
   }
-  return marks.slice(0, MOST_CALLOUTS).map((mark) => callout(frame, ...mark));
+  const inView = ([[x, y]]) => x > 0 && x < frame.width && y > 0 && y < frame.height;
+  return marks.filter(inView).slice(0, MOST_CALLOUTS).map((mark) => callout(frame, ...mark));
 }
 
 function callout(frame, [x, y], size, text) {
@@ -257,11 +265,27 @@ function callout(frame, [x, y], size, text) {
   context.font = font(12, 700);
   const width = context.measureText(text).width + 16;
   const [across, up] = [width / 2 + size + 10, size + 21];
-  const places = [[0, -up], [0, up], [across, 0], [-across, 0], [0, -up - 26], [0, up + 26]]
+  // The nearest place that hides least of the network.
+  const { from } = frame.network.switch;
+  const near = (k) => Math.hypot(frame.x[from[k]] - x, frame.y[from[k]] - y) < 250 + frame.spacing;
+  const shares = frame.named ? d3.range(0, 1.01, 0.2) : [0];
+  const spots = d3.cross(frame.links.filter(near), shares, (k, share) => along(frame, k, share));
+  const hidden = (cx, cy) =>
+    d3.sum(spots, ([sx, sy]) => Math.abs(sx - cx) < width / 2 + 8 && Math.abs(sy - cy) < 22);
+  const offsets = d3.cross([0, 25, 60, 110], d3.range(12), (further, hour) => {
+    const angle = (hour * Math.PI) / 6;
+    return [(across + further) * Math.sin(angle), -(up + further) * Math.cos(angle), further];
+  });
+  const places = d3
+    .sort(offsets, ([dx, dy, further]) => hidden(x + dx, y + dy) + further / (frame.named ? 15 : 2))
     .map(([dx, dy]) => [x + dx, y + dy])
-    .filter(([cx, cy]) => cx > width / 2 && cx < frame.width - width / 2 && cy > 12);
+    .filter(([cx, cy]) => cx > width / 2 && cx < frame.width - width / 2)
+    .filter(([, cy]) => cy > 56 && cy < frame.height - 46);
   const [cx, cy] = places.find((place) => claim(frame, ...place, width, 24)) ?? places[0] ?? [x, y - up];
   return () => {
+    const angle = Math.atan2(cy - y, cx - x);
+    const leader = new Path2D(`M${x + size * Math.cos(angle)} ${y + size * Math.sin(angle)}L${cx} ${cy}`);
+    ink(context, leader, { stroke: colour.bad });
     const box = new Path2D();
     box.roundRect(cx - width / 2, cy - 11, width, 22, 6);
     ink(context, box, { fill: colour.bad });

@@ -61,11 +61,12 @@ export function showStatus({ broker_connected, reading_age_s: age, overdue_s }, 
   } else if (overdue) {
     warn(`No readings for ${duration(age)}.`, "warn", true);
   } else {
-    warn(estimate?.notes.join(" ") ?? "", "warn", false);
+    warn("", "", false);
   }
 }
 
 function showEstimate(estimate) {
+  set("notes", estimate?.notes.join(" ") ?? "");
   if (!estimate) return ["verdict", "objective", "points"].forEach((id) => set(id, "–"));
   const { settled, observable, objective, threshold, points, points_used } = estimate;
   if (!observable && !estimate.alarms.some((alarm) => alarm.kind === "diverged")) {
@@ -73,7 +74,8 @@ function showEstimate(estimate) {
   } else {
     set("verdict", settled ? "Settled" : "Diverged", settled ? "good" : "bad");
   }
-  set("objective", `${figure(objective, 3)} / ${figure(threshold, 3)}`, objective > threshold ? "bad" : "");
+  const test = estimate.dof ? `${figure(objective, 3)} / ${figure(threshold, 3)}` : "–";
+  set("objective", test, objective > threshold ? "bad" : "");
   set("points", `${count(points_used)} / ${count(points)}`, points_used < points ? "warn" : "");
 }
 
@@ -90,7 +92,7 @@ export function showAlarms(active, recent, locate) {
     return element("li", "", button);
   };
   const row = ({ kind, state, time, message }) => {
-    const text = message.replace(/^Cleared: /, "");
+    const text = `${KINDS[kind] ?? kind} · ${message.replace(/^Cleared: /, "")}`;
     const parts = [element("time", "", clock(time)), element("b", "", state), element("span", "", text)];
     return Object.assign(element("li", state === "raised" ? kind : "good", ...parts), { title: text });
   };
