@@ -1,6 +1,9 @@
 """The one way in which kernels are compiled."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
@@ -9,10 +12,21 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Reordered sums and fused multiply-adds let loops vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
+# Modules whose helpers or constants are compiled into the kernels of other modules.
+_SHARED = ("compiled.py", "givens/dense.py", "givens/symbolic.py", "measurements/points.py")
+
+
+@cache
+def _shared_fingerprint() -> str:
+    sources = (Path(__file__).parent / name for name in _SHARED)
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources if path.exists())):08x}"
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache on disk where a folder is writable."""
+    # Numba checks only a kernel's own file, and names the cache entry after the function. Without
+    # this, an upgrade that changed only a shared module would go on running the old code.
+    function.__qualname__ += f"_{_shared_fingerprint()}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))

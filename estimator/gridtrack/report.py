@@ -43,36 +43,30 @@ def state_fields(fit: Fit, x: Floats, valid: bool) -> dict[str, Any]:
     }
 
 
-def quality_fields(fit: Fit, latest: Latest) -> dict[str, Any]:
-    """The fields that say how good a settled fit is."""
-    model, coverage, points = fit.model, fit.coverage, latest.points
-    listed, rows = model.network.buses.listed, slice(len(points))
-    deviation = np.full((model.block_count, 2), np.nan)
+def deviations(fit: Fit) -> Floats:
+    """By listed bus: the standard deviations of its angle in radians and of its magnitude."""
+    variance = np.maximum(fit.variances().of_column, 0) if fit.solved else np.nan
+    by_block = np.sqrt(np.where(fit.coverage.known, variance, np.nan)).reshape(-1, 2)
+    return by_block[fit.model.node_of_bus[fit.problem.network.buses.listed]]
+
+
+def residuals(fit: Fit, latest: Latest) -> Residuals:
+    points = latest.points
+    rows, reported = slice(len(points)), np.isfinite(latest.time)
     estimated, normalized = np.full((2, len(points)), np.nan)
     if fit.solved:
-        variance = np.where(coverage.known, np.maximum(fit.variances().of_column, 0), np.nan)
-        deviation = np.sqrt(variance).reshape(-1, 2)
-        np.divide(
-            fit.h[rows], points.to_pu, estimated, where=(coverage.predictable & fit.modelled)[rows]
-        )
+        predictable = (fit.coverage.predictable & fit.modelled)[rows]
+        np.divide(fit.h[rows], points.to_pu, estimated, where=predictable)
         omega = fit.residual_variance()[rows]
         signed = fit.residual[rows] * np.sign(points.to_pu)
         np.divide(signed, np.sqrt(omega), normalized, where=np.isfinite(omega))
-    reported = np.isfinite(latest.time)
-    node = model.node_of_bus[listed]
-    return {
-        "vm_std_pu": deviation[node, 1],
-        "va_std_deg": np.degrees(deviation[node, 0]),
-        "energised": coverage.energised[listed],
-        "observable": bool(coverage.energised.any() and not unseen_buses(fit).any()),
-        "residuals": Residuals(
-            measured=np.where(reported, latest.value / points.to_pu, np.nan),
-            estimated=estimated,
-            normalized=normalized,
-            used=fit.weight[rows] > 0,
-            time=np.where(reported, latest.time, np.nan),
-        ),
-    }
+    return Residuals(
+        measured=np.where(reported, latest.value / points.to_pu, np.nan),
+        estimated=estimated,
+        normalized=normalized,
+        used=fit.weight[rows] > 0,
+        time=np.where(reported, latest.time, np.nan),
+    )
 
 
 def describe_observability(fit: Fit) -> Callable[[], Observability]:

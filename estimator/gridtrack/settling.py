@@ -17,11 +17,13 @@ from gridtrack.observability.external import External, PseudoTable
 from gridtrack.options import Options
 from gridtrack.report import (
     describe_observability,
-    quality_fields,
+    deviations,
+    residuals,
     stale_findings,
     state_fields,
     state_notes,
     unobservable_findings,
+    unseen_buses,
 )
 from gridtrack.results import Estimate
 from gridtrack.running import RunningTest
@@ -161,43 +163,56 @@ class Settler:
         except np.linalg.LinAlgError:
             fit.solved, screening = False, Screening(fit, converged=False)
         fit = self.fit = screening.fit
-        shown = self.switches.as_shown(fit)
-        solved = screening.converged and shown.solved
-        observability = describe_observability(shown)
-        extension = Extension(shown, np.zeros_like(self._outside))
+        metered = self.switches.as_shown(fit)
+        solved = screening.converged and metered.solved
+        extension = Extension(metered, np.zeros_like(self._outside))
         if self.extender and solved:
-            extension = self.extender.extend(shown, now)
-        shown, self.shows_own_fit = extension.fit, extension.fit is fit
+            extension = self.extender.extend(metered, now)
 
         findings = self._bad_data.findings(screening, impossible, self._budget)
-        findings += self.switches.findings() + unobservable_findings(shown, self._outside)
+        findings += self.switches.findings() + unobservable_findings(extension.fit, self._outside)
         findings += stale_findings(latest, expired, self.book.active)
-        if not solved:
-            findings.append(_DIVERGED)
+        events = self.book.reconcile(findings if solved else [*findings, _DIVERGED], now)
+        estimate = self._estimate(metered, extension, solved, events)
+        if not (solved and fit.coverage.known.any()):
+            fit.solved = False
             fit.forget_factors()
-        events = self.book.reconcile(findings, now)
-        has_state = solved and bool(shown.coverage.known.any())
-        fit.solved &= bool(fit.coverage.known.any())
-        self._is_current = True
+        self._is_current, self.shows_own_fit = True, extension.fit is fit
+        return estimate
+
+    def _estimate(
+        self, metered: Fit, extension: Extension, solved: bool, events: list[Alarm]
+    ) -> Estimate:
+        """The state is the extension's; all that judges the readings comes from the metered part."""
+        latest, whole, switches = self._latest, extension.fit, self.switches
+        listed = whole.problem.network.buses.listed
+        has_state = solved and bool(whole.coverage.known.any())
+        guessed, deviation = extension.guessed[listed], deviations(metered)
+        if guessed.any():
+            deviation[guessed] = deviations(whole)[guessed]
         return Estimate(
-            time=latest.newest if np.isfinite(latest.newest) else now,
+            time=latest.newest if np.isfinite(latest.newest) else self._now,
             settled=solved,
             converged=has_state,
-            objective=shown.objective if has_state else np.nan,
-            dof=max(shown.dof, 0),
-            threshold=self._budget.objective_limit(shown.dof),
+            observable=bool(whole.coverage.energised.any() and not unseen_buses(whole).any()),
+            objective=metered.objective if has_state else np.nan,
+            dof=max(metered.dof, 0),
+            threshold=self._budget.objective_limit(metered.dof),
             method=self._method,
-            notes=self._notes + state_notes(shown) + self.switches.notes() + extension.notes,
-            rests_on_pseudo=extension.guessed[fit.problem.network.buses.listed],
+            notes=self._notes + state_notes(whole) + switches.notes() + extension.notes,
+            vm_std_pu=deviation[:, 1],
+            va_std_deg=np.degrees(deviation[:, 0]),
+            energised=whole.coverage.energised[listed],
+            rests_on_pseudo=guessed,
             pseudo_measurements=extension.chosen,
-            _find_observability=observability,
-            closed=shown.positions,
-            inferred_positions=self.switches.inferred_positions(),
-            unverified_switches=self.switches.unverified(),
+            closed=whole.positions,
+            inferred_positions=switches.inferred_positions(),
+            unverified_switches=switches.unverified(),
+            residuals=residuals(metered, latest),
             alarms=self.book.active,
             events=events,
-            **state_fields(shown, shown.x, has_state),
-            **quality_fields(shown, latest),
+            _find_observability=describe_observability(metered),
+            **state_fields(whole, whole.x, has_state),
         )
 
     def _diagnose(self, fit: Fit, now: float) -> Screening:

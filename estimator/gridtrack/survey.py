@@ -48,7 +48,8 @@ def observe(
     fit, count = settler.fit, len(points)
     fit.load(np.ones(count), np.ones(count), np.ones(count, np.bool_))
     fit.prepare()
-    chosen = settler.extender.chosen_ids(fit, time) if settler.extender else []
+    extender = settler.extender
+    chosen = extender.ids(extender.choose(fit, time)) if extender else []
     return Survey(describe_observability(fit)(), chosen, _meters_to_add(fit))
 
 

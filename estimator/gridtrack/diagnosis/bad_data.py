@@ -55,8 +55,13 @@ class BadData:
         remedy = "recovered" if fit.recover else "removed"
         actions |= dict.fromkeys(np.flatnonzero(fit.left_out).tolist(), remedy)
         actions |= dict.fromkeys(screening.kept, "kept")
+        # Noise decides which member of a critical set comes out on top, from scan to scan.
+        for alarm in [alarm for alarm in known.values() if alarm.details["action"] == "kept"]:
+            for row in screening.kept:
+                if row < len(impossible) and fit.problem.points.ids[row] in alarm.points:
+                    known[row] = alarm
         self._alarms = {
-            row: known[row] if row in known else _describe(fit, row, action, screening.converged)
+            row: known.get(row) or _describe(fit, row, action, screening.converged)
             for row, action in actions.items()
         }
         findings = list(self._alarms.values())
@@ -101,7 +106,7 @@ def _describe(fit: Fit, row: int, action: str, converged: bool) -> Alarm:
     if len(names) > 1:
         message += f" The data cannot tell it from {name_some(names[1:])}: any one may be at fault."
     message += {
-        "kept": " It is critical, so it stays in the estimate.",
+        "kept": " No point can be spared here, so the error stays in the estimate.",
         "recovered": " Its value is recovered from the others.",
     }.get(action, " It is left out of the estimate.")
     return Alarm("bad_data", message, points=names, details=details)

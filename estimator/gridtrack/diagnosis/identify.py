@@ -122,6 +122,16 @@ def _cheapest_subset(
     return best
 
 
+def in_critical_set(evidence: Evidence, row: int) -> bool:
+    """Whether another point's residual moves as one with this row's, and is as large."""
+    points = slice(len(evidence.fit.problem.points))
+    score = evidence.residual**2 / evidence.variance
+    twin = evidence.column(row) ** 2 / evidence.variance > 0.98 * evidence.variance[row]
+    twin &= score > score[row] - INDISTINGUISHABLE
+    twin[row] = False
+    return row < points.stop and bool(twin[points].any())
+
+
 def look_alikes(fit: Fit, row: int) -> list[int]:
     """The points that would explain this row's residual about as well, the row itself first."""
     variance, residual = fit.residual_variance(), fit.residual

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridtrack.arrays import Bools
 from gridtrack.diagnosis.budget import Budget
-from gridtrack.diagnosis.identify import Evidence, Suspect, identify
+from gridtrack.diagnosis.identify import Evidence, Suspect, identify, in_critical_set
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.iteration import advance, converge, relinearise
 
@@ -16,13 +16,17 @@ _MOST_ROUNDS = 25
 _AGREES = 9.0
 # Squared normalized residuals from which a value can wreck the iteration.
 _WILD = 50.0**2
+_UNBEARABLE = 300.0**2
 
 
 @dataclass
 class Screening:
     fit: Fit
     converged: bool
-    kept: list[int] = field(default_factory=list)  # suspects that are critical, so still in
+    kept: list[int] = field(
+        default_factory=list
+    )  # suspects that stay in: critical, or in a critical set
+    kept_cost: float = 0.0  # what leaving those out would do to J, with their price
 
 
 def worst_score(fit: Fit) -> float:
@@ -66,12 +70,21 @@ class Screen:
                 break
             suspects = []
             if most > 0 and not is_clean(fit, self.budget):
-                limit = self.budget.residual_limit
-                suspects = identify(Evidence(fit), limit, self.eligible, result.kept)[:most]
+                limit, evidence = self.budget.residual_limit, Evidence(fit)
+                suspects = identify(evidence, limit, self.eligible, result.kept)[:most]
             if suspects:
                 most -= len(suspects)
-                result.kept += _leave_out(fit, suspects)
-                if suspects[0].score > 400 * _WILD:
+                # Dropping one of a critical set is a guess, and a wrong one takes the whole error.
+                result.kept += [
+                    row
+                    for row, score in suspects
+                    if score < _UNBEARABLE and in_critical_set(evidence, row)
+                ]
+                result.kept += _leave_out(fit, [s for s in suspects if s.row not in result.kept])
+                result.kept_cost += sum(
+                    limit - score for row, score in suspects if row in result.kept
+                )
+                if suspects[0].score > _UNBEARABLE:
                     fit.restart(None)  # the wild value may have led into a false minimum
             elif not self.take_back(fit):
                 break

@@ -13,7 +13,7 @@ from gridtrack.observability.external import DEFAULT_PRIORITIES, External, Pseud
 _CLASSES = ("load", "generator", "load_at_limit", "zero_injection", "boundary", "flow")
 _LOAD, _GENERATOR, _AT_LIMIT, _ZERO, _BOUNDARY, _FLOW = range(6)
 _COLUMN = {Kind.P_BUS: 0, Kind.Q_BUS: 1, Kind.V: 2, Kind.P_BRANCH: 0, Kind.Q_BRANCH: 1}
-_LIMIT_SLACK_PU = 1e-6
+_LIMIT_SLACK_PU, _LIMIT_SIGMA_PU = 1e-4, 1e-5
 
 
 class Candidates:
@@ -80,17 +80,11 @@ class Candidates:
     def release_limits(self) -> None:
         self._limit = np.full(len(self._value), np.nan)
 
-    def hold_at_limits(self, guessed: Bools, vm_pu: Floats, q_pu: Floats) -> bool:
-        """Make each limit that a guessed bus passes its pseudo-measurement. True if any is new."""
-        before = np.isfinite(self._limit).sum()
-        for column, violated, limit in self.violations(guessed, vm_pu, q_pu):
-            self._limit[3 * np.flatnonzero(violated) + column] = limit[violated]
-        return bool(np.isfinite(self._limit).sum() > before)
+    def hold_at_limits(self, guessed: Bools, vm_pu: Floats, q_pu: Floats) -> tuple[Bools, bool]:
+        """Make each limit that a guessed bus passes its pseudo-measurement.
 
-    def violations(
-        self, guessed: Bools, vm_pu: Floats, q_pu: Floats
-    ) -> list[tuple[int, Bools, Floats]]:
-        """For Q and for V: the candidates' column, the buses past a limit, and the nearest legal value."""
+        Return those buses, and whether any of the limits was not held already.
+        """
         network, buses, generators = self._network, self._network.buses, self._network.generators
         low, high = (
             (np.bincount(generators.bus, limit, len(buses)) - buses.load_mvar) / network.base_mva
@@ -106,11 +100,12 @@ class Candidates:
             np.clip(vm_pu, buses.vm_min_pu, buses.vm_max_pu),
             vm_pu,
         )
-        pairs = ((1, q_pu, legal_q), (2, vm_pu, legal_v))
-        return [
-            (column, guessed & (abs(now - legal) > _LIMIT_SLACK_PU), legal)
-            for column, now, legal in pairs
-        ]
+        past, held_before = np.zeros_like(guessed), np.isfinite(self._limit).sum()
+        for column, now, legal in ((1, q_pu, legal_q), (2, vm_pu, legal_v)):
+            violated = guessed & (abs(now - legal) > _LIMIT_SLACK_PU)
+            self._limit[3 * np.flatnonzero(violated) + column] = legal[violated]
+            past |= violated
+        return past, bool(np.isfinite(self._limit).sum() > held_before)
 
     def values(self) -> Floats:
         return np.nan_to_num(np.where(np.isfinite(self._limit), self._limit, self._value))
@@ -118,9 +113,25 @@ class Candidates:
     def sigmas(self, now: float) -> Floats:
         """They change no critical solution, only its deviations and any reconciling."""
         share = np.where(self._is_stale(now), 0.3, 0.05)
-        sigma = np.where(self._column == 2, share / 10, share * abs(self.values()) + 1e-3)
+        size = abs(self.values())
+        is_power = (self._column < 2) & (size > 0)
+        # A small value is no surer than a usual one, unless the bus has nothing on it.
+        usual = np.where(
+            self._is_zero[self._bus] & (self._class != _FLOW),
+            1e-3,
+            np.median(size[is_power]) if is_power.any() else 0.1,
+        )
+        sigma = np.where(self._column == 2, share / 10, share * (size + usual))
+        sigma[(self._class == _GENERATOR) & (self._column == 1)] *= 3  # it follows the voltage
+        # A file's figure for the balancing generator is often a mere placeholder.
+        balances = (
+            self._network.buses.is_reference[self._bus]
+            & (self._column == 0)
+            & (self._time == -np.inf)
+        )
+        sigma[balances] += 0.1 * abs(self._network.buses.load_mw).sum() / self._network.base_mva
         sigma = np.where(np.isnan(self._fixed_sigma), sigma, self._fixed_sigma)
-        return np.where(np.isfinite(self._limit), 1e-4, sigma)
+        return np.where(np.isfinite(self._limit), _LIMIT_SIGMA_PU, sigma)
 
     def _is_stale(self, now: float) -> Bools:
         return self._time < now - self.external.fresh_for_s

@@ -3,14 +3,19 @@
 The chosen rows add exactly as many equations as unknowns, so they end with zero residuals and leave
 the metered part as it was. The metered part is also fitted alone, first: that is where bad data is
 judged, and it is what remains if the guesses admit no solution.
+
+A critical set passes every error on undamped, and over a large area the errors add up to flows that
+no state can carry. Then the candidates are reconciled: all of them are fitted together, with the
+metered part held where it is, and the chosen ones take their fitted values.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gridtrack.alarms import name_some
-from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.arrays import Bools, Ints
 from gridtrack.observability.candidates import Candidates
 from gridtrack.observability.selection import select
 from gridtrack.solvers.fit import Fit
@@ -20,8 +25,11 @@ from gridtrack.solvers.problem import Problem
 
 _MOST_LIMIT_ROUNDS = 8
 _MOST_VOLTAGE_DEVIATION_PU = 0.4  # further from nominal, a solution is no operating point
-_LOOSENESS = 1e3
-_RECONCILED = "The pseudo-measurements as given admit no solution, so they were first reconciled."
+_RETRY_AFTER_SCANS = 16
+_RECONCILING_TOLERANCE = 1e-5  # the guesses themselves are good to a few per cent
+_RECONCILED = (
+    "The pseudo-measurements as given admit no solution within limits, so they were reconciled."
+)
 _NO_SOLUTION = "The pseudo-measurements admit no solution, so they are not used."
 
 
@@ -31,6 +39,7 @@ class Extension:
     guessed: Bools  # by bus: known only through pseudo-measurements
     chosen: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    past_limits: list[str] = field(default_factory=list)
 
 
 class Extender:
@@ -38,111 +47,120 @@ class Extender:
         self.candidates = candidates
         problem = inner.problem
         self._count = len(problem.points)
-        points = problem.points.joined(candidates.points)
-        whole = Problem(problem.network, points, problem.zero_buses, inner.positions)
-        self._fit = Fit(
+        self._points = problem.points.joined(candidates.points)
+        whole = Problem(problem.network, self._points, problem.zero_buses, inner.positions)
+        self._critical = Fit(
             whole, inner.positions, "dc" if inner.method == "dc" else "full", recover=False
         )
-        self._loose = self._fit.fork()
+        self._redundant = self._critical.fork()
+        self._reconcile_for_scans = 0
 
     def choose(self, inner: Fit, now: float) -> Ints:
         """The rows of the whole problem that complete what the inner fit sees."""
-        fit, count = self._fit, self._count
+        fit = self._critical
         fit.move_switches(inner.positions)
-        given = self._widen(inner.live & ~inner.left_out & inner.modelled, False)
-        ranked = count + self.candidates.ranked(now, inner.known_buses, inner.closed)
+        given = self._widen(inner.live & ~inner.left_out & inner.modelled)
         return select(
-            fit.model, inner.closed, inner.islands.energised, given, ranked[fit.modelled[ranked]]
+            fit.model, inner.closed, inner.islands.energised, given, self._ranked(inner, now)
         )
 
-    def chosen_ids(self, inner: Fit, now: float) -> list[str]:
-        return [self._fit.problem.points.ids[row] for row in self.choose(inner, now)]
+    def ids(self, rows: Ints) -> list[str]:
+        return [self._points.ids[row] for row in rows]
 
     def extend(self, inner: Fit, now: float) -> Extension:
-        result = Extension(inner, np.zeros_like(inner.known_buses))
         self._remember(inner, now)
-        if (inner.known_buses | ~inner.islands.energised).all():
-            return result
         self.candidates.release_limits()
-        for _ in range(_MOST_LIMIT_ROUNDS):
-            if not len(rows := self.choose(inner, now)):
-                break
-            notes = []
-            if not self._solve(inner, rows, self.candidates.values(), now):
-                values = self._reconciled(inner, now)
-                if values is None or not self._solve(inner, rows, values, now, self._loose.x):
-                    return result if result.chosen else replace(result, notes=[_NO_SOLUTION])
-                notes.append(_RECONCILED)
-            fit = self._fit
-            chosen = [fit.problem.points.ids[row] for row in rows[fit.weight[rows] > 0]]
-            result = Extension(fit.fork(), fit.known_buses & ~inner.known_buses, chosen, notes)
-            if not self.candidates.external.enforce_limits or fit.method == "dc":
-                break
-            state = result.guessed, *self._voltage_and_reactive_power()
-            past = np.any(
-                [violated for _, violated, _ in self.candidates.violations(*state)], axis=0
+        nothing = Extension(inner, np.zeros_like(inner.known_buses))
+        if (inner.known_buses | ~inner.islands.energised).all() or not len(self.choose(inner, now)):
+            return nothing
+        self._reconcile_for_scans -= 1
+        result = (
+            None if self._reconcile_for_scans > 0 else self._within_limits(self._solve, inner, now)
+        )
+        if result is None or result.past_limits:
+            reconciled = self._within_limits(self._reconcile, inner, now)
+            if reconciled and (
+                result is None or len(reconciled.past_limits) < len(result.past_limits)
+            ):
+                result, reconciled.notes = reconciled, [_RECONCILED]
+                if self._reconcile_for_scans <= 0:
+                    self._reconcile_for_scans = _RETRY_AFTER_SCANS
+        if result is None:
+            nothing.notes = [_NO_SOLUTION]
+            return nothing
+        if result.past_limits:
+            result.notes.append(
+                f"No pseudo-measurements keep bus {name_some(result.past_limits)} within limits."
             )
-            if names := [fit.problem.network.buses.ids[bus] for bus in np.flatnonzero(past)]:
-                notes.append(f"No pseudo-measurements keep bus {name_some(names)} within limits.")
-            if not self.candidates.hold_at_limits(*state):
+        return result
+
+    def _within_limits(
+        self, solve: Callable[[Fit, Ints, float], Fit], inner: Fit, now: float
+    ) -> Extension | None:
+        """Solve; while a limit is passed, make it the pseudo-measurement and choose again."""
+        candidates, buses, result = self.candidates, inner.problem.network.buses, None
+        candidates.release_limits()
+        for _ in range(_MOST_LIMIT_ROUNDS):
+            rows = self.choose(inner, now)
+            fit = solve(inner, rows, now)
+            guessed = fit.known_buses & ~inner.known_buses
+            magnitude = fit.x[2 * fit.model.node_of_bus + 1]
+            if not (
+                fit.solved and (abs(magnitude[guessed] - 1) < _MOST_VOLTAGE_DEVIATION_PU).all()
+            ):
+                self._critical.solved = self._redundant.solved = False
+                break
+            result = Extension(fit, guessed, self.ids(rows[fit.weight[rows] > 0]))
+            if not candidates.external.enforce_limits or fit.method == "dc":
+                break
+            reactive = fit.h[self._count + 1 :: 3][: len(buses)]
+            past, any_new = candidates.hold_at_limits(guessed, magnitude, reactive)
+            result.past_limits = [buses.ids[bus] for bus in np.flatnonzero(past)]
+            if not any_new:
                 break
         return result
 
-    def _remember(self, inner: Fit, now: float) -> None:
-        """The last estimate of a bus is the best guess for it once its telemetry is lost."""
-        model, buses = inner.model, np.flatnonzero(inner.known_buses)
-        if inner.method != "dc":
-            voltage = inner.x[2 * model.node_of_bus + 1]
-            injection = bus_injections(inner, inner.x, terminal_flows(inner, inner.x))
-            self.candidates.offer(buses, np.column_stack([injection, voltage])[buses], now)
+    def _solve(self, inner: Fit, rows: Ints, now: float) -> Fit:
+        self._load(self._critical, inner, rows, now)
+        converge(self._critical)
+        return self._critical.fork()
 
-    def _widen(self, by_inner_row: Bools, filler: bool) -> Bools:
-        return np.insert(by_inner_row, self._count, np.full(len(self.candidates.points), filler))
+    def _reconcile(self, inner: Fit, _: Ints, now: float) -> Fit:
+        self._load(self._redundant, inner, self._ranked(inner, now), now)
+        converge(self._redundant, _RECONCILING_TOLERANCE)
+        fit = self._redundant.fork()
+        if fit.solved:
+            nodes = inner.model.node_of_bus[inner.known_buses]
+            fit.hold(np.concatenate([2 * nodes, 2 * nodes + 1]), inner.x)
+            converge(fit, _RECONCILING_TOLERANCE)
+        return fit
 
-    def _load(self, fit: Fit, inner: Fit, rows: Ints, value: Floats, sigma: Floats) -> None:
-        live = self._widen(inner.live, False)
+    def _load(self, fit: Fit, inner: Fit, rows: Ints, now: float) -> None:
+        own, live = slice(self._count), self._widen(inner.live)
         live[rows] = True
+        value = np.append(inner.value[own], self.candidates.values())
         fit.move_switches(inner.positions)
-        fit.load(value, np.append(inner.sigma[: self._count], sigma), live[: len(value)])
-        fit.left_out = self._widen(inner.left_out, False)
+        fit.load(
+            value, np.append(inner.sigma[own], self.candidates.sigmas(now)), live[: len(value)]
+        )
+        fit.left_out = self._widen(inner.left_out)
         anchors = inner.coverage.anchors
         fit.prefer_anchors(anchors[inner.known_buses[anchors]])
-
-    def _solve(
-        self, inner: Fit, rows: Ints, values: Floats, now: float, start: Floats | None = None
-    ) -> bool:
-        fit = self._fit
-        value = np.append(inner.value[: self._count], values)
-        self._load(fit, inner, rows, value, self.candidates.sigmas(now))
-        if start is not None:
-            fit.prepare()
-            fit.restart(start)
-        elif not fit.solved:
+        if not fit.solved:
             fit.prepare()
             fit.restart(None)
-        if converge(fit):
-            magnitude = fit.x[2 * fit.model.node_of_bus[fit.known_buses & ~inner.known_buses] + 1]
-            fit.solved = bool((abs(magnitude - 1) < _MOST_VOLTAGE_DEVIATION_PU).all())
-        return fit.solved
 
-    def _reconciled(self, inner: Fit, now: float) -> Floats | None:
-        """The nearest values that agree with one another and with the metered part, held fixed.
-
-        A critical set passes every error on undamped. Over a large area the errors add up to flows
-        that no state can carry, whereas all the candidates together share them out.
-        """
-        own, loose = slice(self._count), self._loose
-        held = np.where(inner.weight[own] > 0, inner.h[own], inner.value[own])
+    def _ranked(self, inner: Fit, now: float) -> Ints:
         rows = self._count + self.candidates.ranked(now, inner.known_buses, inner.closed)
-        value = np.append(held, self.candidates.values())
-        self._load(loose, inner, rows, value, _LOOSENESS * self.candidates.sigmas(now))
-        if not loose.solved:
-            loose.prepare()
-            loose.restart(None)
-        return loose.h[self._count : len(value)] if converge(loose) else None
+        return rows[self._critical.modelled[rows]]
 
-    def _voltage_and_reactive_power(self) -> tuple[Floats, Floats]:
-        by_bus = self._fit.h[self._count :][: 3 * len(self._fit.problem.network.buses)].reshape(
-            -1, 3
-        )
-        return by_bus[:, 2], by_bus[:, 1]
+    def _remember(self, inner: Fit, now: float) -> None:
+        """The last estimate of a bus is the best guess for it once its telemetry is lost."""
+        if inner.method != "dc":
+            buses = np.flatnonzero(inner.known_buses)
+            injection = bus_injections(inner, inner.x, terminal_flows(inner, inner.x))
+            values = np.column_stack([injection, inner.x[2 * inner.model.node_of_bus + 1]])
+            self.candidates.offer(buses, values[buses], now)
+
+    def _widen(self, by_inner_row: Bools) -> Bools:
+        return np.insert(by_inner_row, self._count, np.zeros(len(self.candidates.points), np.bool_))

@@ -1,6 +1,7 @@
 """A network's state fitted to its readings, with all that can be reused for the next ones."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -116,6 +117,13 @@ class Fit:
         self.closed = conducting(self.problem.network, closed)
         self._wired = self.islands = find_islands(self.problem.network, closed)
         self._coverage = None
+        self.forget_factors()
+
+    def hold(self, columns: Ints, x: Floats) -> None:
+        """Fix these columns at their values in `x`, until the coverage next changes."""
+        pinned, self.x = self.coverage.pinned.copy(), self.x.copy()
+        pinned[columns], self.x[columns] = True, x[columns]
+        self._coverage = replace(self.coverage, pinned=pinned)
         self.forget_factors()
 
     def prefer_anchors(self, buses: Ints) -> None:

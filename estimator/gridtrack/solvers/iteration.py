@@ -21,7 +21,7 @@ _LONGEST_STEP = 0.8
 _HISTORY = 8
 
 
-def converge(fit: Fit) -> bool:
+def converge(fit: Fit, tolerance: float = TOLERANCE) -> bool:
     """On success the fit's residuals and variances are those of the optimum."""
     fit.prepare()
     linear = fit.linear
@@ -32,7 +32,7 @@ def converge(fit: Fit) -> bool:
     with np.errstate(all="ignore"):
         if fit.method == "full" and not fit.solved:
             _step_without_currents(fit)
-        converged = _alternate(fit) if fit.method == "decoupled" else _gauss_newton(fit)
+        converged = _alternate(fit) if fit.method == "decoupled" else _gauss_newton(fit, tolerance)
         fit.evaluate()
     magnitudes = slice(1, 2 * fit.model.node_count, 2)
     fit.solved = bool(
@@ -57,7 +57,7 @@ def relinearise(fit: Fit, weight: Floats | None = None) -> Floats:
 
 def advance(fit: Fit, step: Floats) -> float:
     """Move by the step, shortened if it is wild. Return its full size."""
-    size = float(abs(step[: 2 * fit.model.node_count]).max())
+    size = _size(fit, step)
     reach = _reach(fit, step) if size > _LONGEST_STEP / 2 and fit.method != "dc" else 0.0
     if reach > _LONGEST_STEP:
         fit.x, fit.shift = fit.x + step * (_LONGEST_STEP / reach), np.zeros_like(fit.shift)
@@ -66,18 +66,40 @@ def advance(fit: Fit, step: Floats) -> float:
     return size
 
 
-def _gauss_newton(fit: Fit) -> bool:
-    last, renew = np.inf, fit.linear.at is None
+def _gauss_newton(fit: Fit, tolerance: float) -> bool:
+    last, renew = _LONGEST_STEP, fit.linear.at is None
+    exact_step: Floats | None = None  # the last step, if it came from a new factor
     for iteration in range(_MOST_ITERATIONS):
-        size = advance(fit, relinearise(fit) if renew else _step_on_old_factor(fit))
-        if size < TOLERANCE:
+        if not renew:
+            step, exact_step = _step_on_old_factor(fit), None
+            renew = not _size(fit, step) < 2 * last  # an old factor can also lead astray
+        if renew:
+            step = relinearise(fit)
+            stretch = _stretch(step, exact_step) if iteration > 3 else 1.0
+            exact_step = step if stretch == 1.0 else None
+            fit.x = fit.x + (stretch - 1) * step * (_size(fit, step) < _MOST_DRIFT)
+        size = advance(fit, step)
+        if size < tolerance:
             return True
-        if not size < 1e6:
+        if not size < (1e6 if iteration < _MOST_ITERATIONS // 2 else _LONGEST_STEP):
             return False
         is_slow = iteration >= 2 and size > 0.3 * last
         renew = is_slow or (fit.method == "full" and size > 1e-3 and _drift(fit) > _MOST_DRIFT)
         last = size
     return False
+
+
+def _stretch(step: Floats, before: Floats | None) -> float:
+    """Large residuals make Gauss-Newton creep or swing along one line; this sums that series."""
+    if before is None:
+        return 1.0
+    along, length = float(step @ before), float(before @ before)
+    in_line = along**2 > 0.8 * length * float(step @ step)
+    return 1 / (1 - min(along / length, 0.9)) if in_line else 1.0
+
+
+def _size(fit: Fit, step: Floats) -> float:
+    return float(abs(step[: 2 * fit.model.node_count]).max())
 
 
 def _step_on_old_factor(fit: Fit) -> Floats:

@@ -54,7 +54,7 @@ def cost(screening: Screening, limit: float) -> float:
     if not screening.converged:
         return np.inf
     # Less what chance alone would leave, so that losing rows from view gains nothing.
-    return fit.objective - fit.dof + limit * np.count_nonzero(fit.left_out)
+    return fit.objective - fit.dof + limit * np.count_nonzero(fit.left_out) + screening.kept_cost
 
 
 class Search:

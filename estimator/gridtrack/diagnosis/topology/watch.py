@@ -40,6 +40,7 @@ class SwitchWatch:
         self._flipped: set[int] = set()  # modelled in the other position
         self._unknown: dict[int, bool] = {}  # whether the readings confirm the modelled position
         self._alarms: list[Alarm] = []
+        self._was_unclean, self._searched_at_objective = False, 0.0
         self._review_interval = self._review_in = 1
 
     @cached_property
@@ -144,21 +145,26 @@ class SwitchWatch:
     def explain(self, fit: Fit, screen: Screen, unclean: bool) -> Screening:
         """Screen a fit for bad meters and wrong switches together."""
         if unclean:
-            self._review_interval = self._review_in = 1
-            screening = self._search(fit, screen.run(fit.fork()), screen)
+            screening = screen.run(fit.fork())
+            # A misfit that lasts, and blames nothing new, need not be searched in every scan.
+            blamed = (screening.fit.left_out & ~fit.left_out).any()
+            if blamed or not self._was_unclean or fit.objective > 2 * self._searched_at_objective:
+                self._review_interval = self._review_in = 1
+            if self._review_is_due():
+                self._searched_at_objective = fit.objective
+                screening = self._search(fit, screening, screen)
         else:
             screening = screen.run(fit)
-            if self._review_is_due(screening.fit):
+            # Meters blamed one at a time may add up to a switch, so look at them again together.
+            if np.count_nonzero(screening.fit.left_out) > 1 and self._review_is_due():
                 whole = screening.fit.fork()
                 whole.left_out = np.zeros_like(whole.left_out)
                 if not converge(whole) or confirm_unclean(whole, screen.budget):
                     screening = self._search(whole, screening, screen)
+        self._was_unclean = unclean
         return self._check_unknown(screening, screen) if screening.converged else screening
 
-    def _review_is_due(self, fit: Fit) -> bool:
-        """Meters blamed one at a time may add up to a switch, so they are looked at again together."""
-        if np.count_nonzero(fit.left_out) < 2:
-            return False
+    def _review_is_due(self) -> bool:
         self._review_in -= 1
         if self._review_in > 0:
             return False
