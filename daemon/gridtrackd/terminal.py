@@ -17,13 +17,16 @@ if TYPE_CHECKING:
 
 
 class _Console(Console):
+    def __init__(self, *, stderr: bool) -> None:
+        # Ids and paths are the user's text, so nothing printed is read as markup.
+        super().__init__(markup=False, emoji=False, highlight=False, stderr=stderr)
+        self.soft_wrap = not self.is_terminal  # in a pipe, a line stays one line
+
     def on_broken_pipe(self) -> None:
         raise BrokenPipeError  # for `main`; Rich itself would exit with status 1
 
 
-# Ids and paths are the user's text, so nothing printed is read as markup or broken across lines.
-out = _Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
-err = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
+out, err = _Console(stderr=False), _Console(stderr=True)
 
 _CONTROL_CODES = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != 10}
 

@@ -101,6 +101,20 @@ class Page:
             return new Uint32Array(data.buffer).filter((pixel) => pixel === 0xff7a5cff).length;
         """)
 
+    def tooltips(self):
+        """All that a pointer finds as it sweeps the diagram."""
+        return self.driver.execute_script("""
+            const [map, tooltip] = ["diagram", "tooltip"].map((id) => document.getElementById(id));
+            const { left, right, top, bottom } = map.getBoundingClientRect(), seen = new Set();
+            for (let clientX = left; clientX < right; clientX += 18) {
+                for (let clientY = top; clientY < bottom; clientY += 18) {
+                    map.dispatchEvent(new PointerEvent("pointermove", { clientX, clientY }));
+                    if (!tooltip.hidden) seen.add(tooltip.textContent);
+                }
+            }
+            return [...seen];
+        """)
+
     def errors(self):
         lines = self.driver.get_log("browser")  # "rendering" is advice on red_pixels
         return [line["message"] for line in lines if line["source"] != "rendering"]
@@ -140,6 +154,11 @@ def test_each_button_of_the_demo_is_caught_and_clears(page, tmp_path):
             page.driver.find_element("id", f"fault-{name}").click()
             page.shows("active-alarms", "None.")
             page.shows("verdict", "Settled")
+
+        page.driver.find_element("id", "find-bus").send_keys("8\n")
+        tooltips = page.tooltips()
+        assert any(text.startswith("Bus 8 · 11 kV1.0") for text in tooltips)
+        assert any(text.startswith("branch-7From bus 4 to bus 5") for text in tooltips)
         assert page.errors() == []
 
 

@@ -103,13 +103,14 @@ export function profileChart(holder, key) {
 
 function drawIntervals(plot) {
   const { ctx: context, data: [, voltage, low, high] } = plot;
-  const radius = Math.max(0.8 * devicePixelRatio, Math.min(3 * devicePixelRatio, plot.bbox.width / voltage.length / 2.4));
+  const slot = plot.bbox.width / voltage.length / devicePixelRatio;
+  const radius = devicePixelRatio * Math.min(3, 0.8 + slot / 3);
+  const half = devicePixelRatio * Math.max(0.5, Math.min(9, 0.4 * slot));
   const y = (value) => plot.valToPos(value, "y", true);
   context.save();
   voltage.forEach((value, i) => {
     if (value == null) return;
     const x = plot.valToPos(i, "x", true);
-    const half = voltage.length > 40 ? radius : 3 * radius;
     Object.assign(context, { fillStyle: voltageColour(value), globalAlpha: 0.35 });
     context.fillRect(x - half, y(high[i]), 2 * half, y(low[i]) - y(high[i]));
     context.globalAlpha = 1;

@@ -3,7 +3,7 @@
 import { paint } from "./paint.js";
 import { element, figure, fixed } from "./theme.js";
 
-const MARGIN = { side: 56, top: 62, bottom: 68 };
+const MARGIN = { side: 80, top: 62, bottom: 68 };
 const CLOSE_UP_PX = 80; // between neighbouring buses, after zooming to something
 const MOST_STRETCH = 1.45;
 

@@ -105,7 +105,8 @@ function paintLinks(frame) {
   const { context, estimate, spacing, open } = frame;
   const flows = estimate?.flow.p_mw ?? [];
   const heavy = d3.quantile(flows, 0.98, (p) => (p == null ? undefined : Math.abs(p))) || 1;
-  const grade = (k) => Math.round(6 * Math.sqrt(Math.min(1, Math.abs(flows[k] ?? 0) / heavy)));
+  const loading = (k) => Math.sqrt(Math.min(1, Math.abs(flows[k] ?? 0) / heavy));
+  const grade = (k) => (k < frame.network.branches ? Math.round(6 * loading(k)) : 2);
   const widest = Math.max(1.6, Math.min(5.5, spacing / 10));
   const arrows = new Path2D();
   for (const [level, links] of d3.group(frame.links, (k) => (open.has(k) ? -1 : grade(k)))) {
@@ -114,7 +115,7 @@ function paintLinks(frame) {
       continue;
     }
     const width = widest * (0.25 + level / 8);
-    strokeLinks(frame, links, { stroke: faded("line", 0.6 + level / 15), width });
+    strokeLinks(frame, links, { stroke: faded("line", 0.76 + level / 25), width });
     if (spacing < SYMBOLS_PX) continue;
     for (const k of links.filter((k) => flows[k])) {
       const share = frame.network.switch.transformer[k] ? 0.5 + 0.2 * Math.sign(flows[k]) : 0.5;
