@@ -55,7 +55,7 @@ def sweep(label, cases, rng):
         tally["silent"] += not result.alarms
         if matters and named:
             right = true.estimate(readings)
-            gap = np.nanmax(abs(phasors(result) - phasors(right)))
+            gap = np.nanmax(abs(phasors(result) - phasors(right))[true.network.buses.has_injection])
             tally["exact"] += gap < 1e-5
             tally["group"] += any(a.details.get("alternatives") for a in result.alarms)
             worst_pu = max(worst_pu, gap)

@@ -175,7 +175,7 @@ class Settler:
         events = self.book.reconcile(findings if solved else [*findings, _DIVERGED], now)
         estimate = self._estimate(metered, extension, solved, events)
         if not (solved and fit.coverage.known.any()):
-            fit.solved = False
+            fit.restart(None)  # what a diverged iteration leaves may lead to a false solution
             fit.forget_factors()
         self._is_current, self.shows_own_fit = True, extension.fit is fit
         return estimate

@@ -239,10 +239,17 @@ class Tracker:
         try:
             numbers = np.fromiter(values.values(), np.float64, len(ids))
         except (TypeError, ValueError, OverflowError):
-            wrong = next(name for name in ids if not isinstance(values[name], float))
+            wrong = next(name for name in ids if not _is_number(values[name]))
             raise InputError(f"point {wrong!r}: {values[wrong]!r} is not a number") from None
         return Readings.of(self._last_rows, numbers, self._time(time))
 
     def _start_running(self) -> RunningTest:
         self._running = self._settler.start_running()
         return self._running
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        return not math.isnan(float(value))
+    except (TypeError, ValueError, OverflowError):
+        return False

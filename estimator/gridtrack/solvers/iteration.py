@@ -19,6 +19,7 @@ _MOST_DRIFT = 0.05  # of a branch's angle or a bus's magnitude, before the facto
 _MOST_USES = 2000  # settles and weight changes, before the factor is renewed to shed rounding
 _LONGEST_STEP = 0.8
 _HISTORY = 8
+_MUTED_SIGMA_PU = 1e3
 
 
 def converge(fit: Fit, tolerance: float = TOLERANCE) -> bool:
@@ -34,6 +35,8 @@ def converge(fit: Fit, tolerance: float = TOLERANCE) -> bool:
             _step_without_currents(fit)
         converged = _alternate(fit) if fit.method == "decoupled" else _gauss_newton(fit, tolerance)
         fit.evaluate()
+        if not converged and _mute_faint_currents(fit):
+            return converge(fit, tolerance)
     magnitudes = slice(1, 2 * fit.model.node_count, 2)
     fit.solved = bool(
         converged
@@ -124,6 +127,15 @@ def _step_without_currents(fit: Fit) -> None:
     if fit.weight[is_current].any():
         advance(fit, relinearise(fit, np.where(is_current, 0.0, fit.factor_weights()[0])))
         fit.linear.at = None
+
+
+def _mute_faint_currents(fit: Fit) -> bool:
+    """|I| has a kink at zero, round which the iteration can swing. There it says little anyway."""
+    size = np.maximum(abs(fit.value), abs(fit.h))
+    faint = (fit.model.kind == Kind.I_MAGNITUDE) & (fit.weight > 0) & (size < 4 * fit.sigma)
+    faint &= fit.sigma < _MUTED_SIGMA_PU
+    fit.sigma = np.where(faint, _MUTED_SIGMA_PU, fit.sigma)
+    return bool(faint.any())
 
 
 def _reach(fit: Fit, change: Floats) -> float:

@@ -23,6 +23,7 @@ from gridtrack.solvers.iteration import converge, relinearise
 
 # In units of J. Less would let noise add switches that change nothing.
 FURTHER_SWITCH_PRICE = 8.0
+_IDLE = 6.0  # a further switch that gains less than this adds nothing to an explanation
 _MOST_BREAKER_MOVES = 12
 
 
@@ -81,11 +82,8 @@ class Search:
         found: Diagnosis | None = None
         for lead, moves in self._leads():
             best = self._best_of(moves)
-            if best and self._station_breakers(lead.zone):
-                # At the corrected state the linear model is exact enough to compare near misses.
-                best = self._best_of(
-                    [best.move, *self._breaker_moves(best.unscreened, lead, [best.move])]
-                )
+            if best and len(self._fit.problem.network.breakers):
+                best = self._refined(best, lead)
             if best and best.cost < (found.best.cost if found else self._to_beat):
                 found = Diagnosis(best, lead)
             if found and self._explains_all(found.best.screening):
@@ -93,6 +91,16 @@ class Search:
         if found:
             found.rivals = self._rivals(found.best)
         return found
+
+    def _refined(self, best: Trial, lead: Lead) -> Trial | None:
+        """Compare near misses at the corrected state, where the linear model is exact enough."""
+        zone = np.union1d(lead.zone, self._stations_of(list(best.move), best.unscreened))
+        if not self._station_breakers(zone):
+            return best
+        network = self._fit.problem.network
+        subnetwork = relevant_subnetwork(network, self._fit.closed, self._station, zone)
+        wider = lead._replace(zone=zone, subnetwork=subnetwork)
+        return self._best_of([best.move, *self._breaker_moves(best.unscreened, wider, [best.move])])
 
     def _best_of(self, moves: list[Move]) -> Trial | None:
         for move in moves:
@@ -115,7 +123,7 @@ class Search:
             for trial in close
             if trial is not best
             and not any(
-                other.move < trial.move and misfit(other) < misfit(trial) + 2 for other in close
+                other.move < trial.move and misfit(other) < misfit(trial) + _IDLE for other in close
             )
             and not trial.move < best.move
         ]
@@ -136,7 +144,9 @@ class Search:
         most = 1.2 * abs(objective[ranked[0]]) + 2 * INDISTINGUISHABLE
         moves: list[Move] = []
         for move in (move for move in ranked if objective[move] < most):
-            if not any(other < move and objective[other] < objective[move] + 2 for other in moves):
+            if not any(
+                other < move and objective[other] < objective[move] + _IDLE for other in moves
+            ):
                 moves.append(move)
             if len(moves) == _MOST_BREAKER_MOVES:
                 break
@@ -167,9 +177,9 @@ class Search:
             strongest = [c for c in strongest if c.explained > max(self._limit, 0.8 * c.best_meter)]
             worst = int(np.argmax(evidence.residual**2 / evidence.variance))
             if candidates and (strongest or len(self._fit.problem.network.breakers)):
-                zone = self._stations_of(anomaly_zone(candidates))
+                zone = self._stations_of(anomaly_zone(candidates), self._fit)
                 yield self._examine(evidence.fit, zone, candidates[0], strongest[:1])
-                wider = self._stations_of([candidate.switch for candidate in strongest])
+                wider = self._stations_of([candidate.switch for candidate in strongest], self._fit)
                 wider = np.union1d(wider, self._station[evidence.fit.model.bus[[worst]]])
                 yield self._examine(evidence.fit, np.union1d(zone, wider), candidates[0], strongest)
             fit = evidence.fit.fork()
@@ -191,9 +201,14 @@ class Search:
         step = relinearise(fit)
         return Evidence(fit, fit.residual - fit.linear.factor.times(step))
 
-    def _stations_of(self, switches: list[int]) -> Ints:
-        from_bus, to_bus = self._fit.problem.network.switch_ends
-        return np.union1d(self._station[from_bus[switches]], self._station[to_bus[switches]])
+    def _stations_of(self, switches: list[int], fit: Fit) -> Ints:
+        """Their substations; and where open breakers cut a line off, the line's far end."""
+        network, model = fit.problem.network, fit.model
+        buses = np.concatenate([ends[switches] for ends in network.switch_ends])
+        alone = np.bincount(model.node_of_bus)[model.node_of_bus[buses]] == 1
+        at_breaker = np.tile(np.array(switches) >= len(network.branches), 2)
+        cut_off = np.flatnonzero(np.isin(network.terminal_bus, buses[alone & at_breaker]))
+        return np.union1d(self._station[buses], self._station[network.terminal_bus[cut_off ^ 1]])
 
     def _examine(
         self, fit: Fit, zone: Ints, best: Candidate, hints: list[Candidate]
