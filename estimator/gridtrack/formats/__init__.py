@@ -8,15 +8,17 @@ from gridtrack.formats.matpower import parse_matpower
 from gridtrack.formats.pandapower import parse_pandapower
 from gridtrack.formats.points import gather_points, parse_points
 from gridtrack.formats.power_grid_model import parse_power_grid_model
+from gridtrack.formats.pseudo import parse_pseudo
 from gridtrack.formats.readings import parse_readings
 from gridtrack.formats.records import load_json
 from gridtrack.formats.switches import add_switches
 from gridtrack.formats.text import FilePath, read_text
 from gridtrack.measurements.points import Points
+from gridtrack.measurements.pseudo import PseudoTable
 from gridtrack.measurements.readings import Readings
 from gridtrack.network.model import Network
 
-__all__ = ["read_embedded", "read_network", "read_points", "read_readings"]
+__all__ = ["read_embedded", "read_network", "read_points", "read_pseudo", "read_readings"]
 
 
 def read_network(path: FilePath, switches: FilePath | None = None) -> Network:
@@ -52,6 +54,11 @@ def read_points(path: FilePath, network: Network) -> Points:
 def read_readings(path: FilePath, points: Points) -> Readings:
     """Read a table of readings in the file's order. Times are NaN where it has none."""
     return parse_readings(read_text(path, lenient=True), Path(path), points)
+
+
+def read_pseudo(path: FilePath, network: Network) -> PseudoTable:
+    """Read a table of pseudo-measurement candidates, for `Tracker(..., pseudo=...)`."""
+    return parse_pseudo(read_text(path, lenient=True), Path(path), network)
 
 
 def _is_json(text: str) -> bool:

@@ -53,13 +53,13 @@ def gather_points(rows: Sequence[Point]) -> Points:
 def parse_points(text: str, path: Path, network: Network) -> Points:
     table = read_table(text, path, _COLUMNS)
     table.define_ids()
-    rows = table.convert(lambda row: _point(row, network))
+    rows = table.convert(lambda row: read_point(row, network))
     if not rows:
         raise InputError(f"{path}: the table has no points")
     return gather_points(rows)
 
 
-def _point(row: Row, network: Network) -> Point:
+def read_point(row: Row, network: Network, *, needs_sigma: bool = True) -> Point:
     kinds = row.choice("quantity", KINDS)
     place, element, bus = _locate(row, network)
     if place not in kinds:
@@ -71,7 +71,8 @@ def _point(row: Row, network: Network) -> Point:
     to_pu = row.number("scale", 1.0) * unit_to_pu(kinds[place], unit, network.base_mva, base_kv)
     if not 0 < abs(to_pu) < math.inf:
         raise InputError(f"scale {row.cells.get('scale')} leaves no usable reading")
-    return Point(row.text("id"), kinds[place], element, row.positive("sigma"), to_pu)
+    sigma = row.positive("sigma") if needs_sigma or "sigma" in row.cells else math.nan
+    return Point(row.text("id"), kinds[place], element, sigma, to_pu)
 
 
 def _locate(row: Row, network: Network) -> tuple[str, int, int]:

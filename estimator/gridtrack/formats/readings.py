@@ -39,10 +39,10 @@ def _reading(row: Row, points: Points, timed: bool) -> tuple[int, float, float, 
             raise
         value = 0.0  # a reading flagged bad takes its point out, and its value is never used
     sigma = row.positive("sigma") if "sigma" in row.cells else math.nan
-    return point, value, _time(row) if timed else math.nan, sigma, good
+    return point, value, read_time(row) if timed else math.nan, sigma, good
 
 
-def _time(row: Row) -> float:
+def read_time(row: Row) -> float:
     cell = row.text("time")
     is_date = ":" in cell or cell[4:5] == "-" or "/" in cell or "T" in cell or cell.count(".") == 2
     return parse_time(cell if is_date else row.number("time"))
