@@ -69,7 +69,7 @@ def run(folder, restarts, kills, seed):
     chance = random.Random(seed)
     faults = chance.sample(["broker"] * restarts + ["daemon"] * kills, restarts + kills)
     site = Site(folder)
-    lost_stored = lost_in_flight = 0
+    lost_stored, lost_in_flight = 0, {"broker": 0, "daemon": 0}
     with contextlib.ExitStack() as stack:
         persistence = f"allow_anonymous true\npersistence true\npersistence_location {folder}/"
         broker = stack.enter_context(Broker(folder, persistence))
@@ -100,7 +100,7 @@ def run(folder, restarts, kills, seed):
             daemon.ready()
             if wrong := modelled_open(site, probe) ^ plant.opened:
                 never_stored = {switch} & (stored ^ plant.opened)
-                lost_in_flight += len(wrong & never_stored)
+                lost_in_flight[fault] += len(wrong & never_stored)
                 lost_stored += len(wrong - never_stored)
                 for name in wrong:
                     plant.report(name)
@@ -126,7 +126,7 @@ def run(folder, restarts, kills, seed):
             "events_heard_but_not_stored": len(heard() - stored_events),
             "alarms_never_cleared": sum((name, "cleared") not in stored_events for name in raised),
             "stored_positions_lost": lost_stored,
-            "positions_lost_in_flight": lost_in_flight,
+            "positions_lost_in_flight_with": lost_in_flight,
             "final_error_pu": float(site.error_pu(last, 1.02, plant.opened)),
         }
 

@@ -63,10 +63,11 @@ def capacity(site, source, burst):
     """Scans a second that are settled with nothing shed: the best of three bursts."""
     rates = []
     for _ in range(3):
-        started = time.monotonic()
+        started = time.time()
         source.send(burst)
+        time.sleep(min(burst / 200, 1))  # asking would slow it down
         wait_until(lambda: site.metrics()["last_estimate_data_timestamp_seconds"] == source.time)
-        rates.append(burst / (time.monotonic() - started))
+        rates.append(burst / (site.metrics()["last_estimate_timestamp_seconds"] - started))
     return max(rates)
 
 

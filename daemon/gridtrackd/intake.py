@@ -12,10 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridtrack.measurements.points import Points
+from gridtrack.network.model import Network
 from gridtrackd.events import Batch, Reading, Refusal, SwitchEvent
-from gridtrackd.inbound import Decoder
+from gridtrackd.inbound import Decoder, Message
 from gridtrackd.metrics import Metrics
-from gridtrackd.settings import LimitSettings
+from gridtrackd.overload import Rounds, Skimmer
+from gridtrackd.settings import Settings
 
 _GROUP = 1024  # small items are handed over together, up to this many readings or switch events
 _BATCH_OVERHEAD = 20  # what a batch's arrays cost in memory, counted in readings
@@ -46,81 +49,113 @@ class Work(NamedTuple):
 
 class Intake:
     def __init__(
-        self,
-        decoder: Decoder,
-        limits: LimitSettings,
-        metrics: Metrics,
-        clock: Clock,
-        *,
-        point_count: int,
-        switch_count: int,
+        self, settings: Settings, network: Network, points: Points, metrics: Metrics, clock: Clock
     ) -> None:
-        self.decoder = decoder
+        self.decoder = Decoder(settings, network, points)
         self.depth = 0  # readings
         self.last_reading_at: float | None = None
         self._metrics = metrics
         self._clock = clock
-        self._point_count = point_count
-        self._most_s = limits.backlog_s
-        self._most_switch_events = _SWITCH_EVENTS_KEPT + 2 * switch_count
-        self._most_readings = max(limits.backlog_readings, 2 * point_count)
+        self._point_count = len(points)
+        self._most_s = settings.limits.backlog_s
+        self._most_switch_events = _SWITCH_EVENTS_KEPT + 2 * len(network.switch_ids)
+        self._most_readings = max(settings.limits.backlog_readings, 2 * len(points))
         self._changed = threading.Condition()
         self._queue: deque[Batch | SwitchEvent] = deque()
         self._singles: list[Reading] = []  # they come after everything in the queue
+        self._skimmer = Skimmer(settings)  # and what it holds comes after those
+        self._overload: Rounds | None = None
         self._switch_events = 0
         self._batches_since_conflated = 0
         self._conflated_at = 0.0
+        self._handed_over = (0, 0.0)  # how many readings the worker last took, and when
         self._closed = False
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> list[Refusal]:
         """Decode and queue a message, and return what was refused."""
-        refusals = []
         # Stamped under the lock, or the worker could close a scan that this message belongs to.
         with self._changed:
-            for event in self.decoder.decode(topic, payload, self._clock.now(), retained):
-                if isinstance(event, Refusal):
-                    self._metrics.received.inc(event.count)
-                    self._metrics.refused.labels(event.cause).inc(event.count)
-                    refusals.append(event)
-                else:
-                    self._put(event)
+            message = Message(topic, payload, self._clock.now(), retained)
+            if self._overload:
+                if (shed := self._skimmer.hold(message)) is not None:
+                    self._overload.arrived += shed
+                    self._metrics.received.inc(shed)
+                    self._metrics.shed.inc(shed)
+                    return []
+                self._release_held()
             self._changed.notify()
-        return refusals
+            return self._decode(message)
 
     def take(self, wait_s: float) -> Work | None:
         """The next work, waiting at most `wait_s` for it. None once closed and empty."""
         with self._changed:
+            count, since = self._handed_over
+            if self._overload and count:
+                self._overload.worked += count
+                self._overload.busy_s += self._clock.now() - since
             if not (self._queue or self._singles or self._closed):
-                self._changed.wait(wait_s)
-            self._seal_singles()
+                overload = self._overload
+                self._changed.wait(overload.left_s(self._clock.now()) if overload else wait_s)
             now = self._clock.now()
-            if not self._queue:
-                return None if self._closed else Work(None, [], now)
-            if now - max(_arrival(self._queue[0]), self._conflated_at) > self._most_s:
-                self._conflate()
-            batches: list[Batch] = []
-            events: list[SwitchEvent] = []
-            size = 0
-            while self._queue and size < _GROUP:
-                if isinstance(head := self._queue[0], Batch) and not events:
-                    batches.append(head)
-                    size += len(head)
-                elif isinstance(head, SwitchEvent) and not batches:
-                    events.append(head)
-                    size += 1
-                else:
-                    break
-                self._queue.popleft()
-            self.depth -= size - len(events)
-            self._switch_events -= len(events)
-            self._batches_since_conflated = max(self._batches_since_conflated - len(batches), 0)
-            complete_until = _arrival(self._queue[0]) if self._queue else now
-        return Work(Batch.joined(batches) if batches else None, events, complete_until)
+            self._seal_singles()
+            self._catch_up(now)
+            batches, events = self._pop_group()
+            batch = Batch.joined(batches) if batches else None
+            self._handed_over = (len(batch) if batch else 0, now)
+            if self._closed and not (batch or events):
+                return None
+            if self._queue:
+                return Work(batch, events, _arrival(self._queue[0]))
+            return Work(batch, events, self._skimmer.first_arrival or now)
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
             self._changed.notify()
+
+    def _catch_up(self, now: float) -> None:
+        if (overload := self._overload) and (overload.left_s(now) <= 0 or self._closed):
+            self._release_held()
+            self._conflate()
+            if not overload.still_overloaded(now):
+                self._overload = None
+            overload.begin(now)
+        elif self._queue and now - max(_arrival(self._queue[0]), self._conflated_at) > self._most_s:
+            self._conflate()
+
+    def _pop_group(self) -> tuple[list[Batch], list[SwitchEvent]]:
+        batches: list[Batch] = []
+        events: list[SwitchEvent] = []
+        size = 0
+        while self._queue and size < _GROUP:
+            if isinstance(head := self._queue[0], Batch) and not events:
+                batches.append(head)
+                size += len(head)
+            elif isinstance(head, SwitchEvent) and not batches:
+                events.append(head)
+                size += 1
+            else:
+                break
+            self._queue.popleft()
+        self.depth -= size - len(events)
+        self._switch_events -= len(events)
+        self._batches_since_conflated = max(self._batches_since_conflated - len(batches), 0)
+        return batches, events
+
+    def _decode(self, message: Message) -> list[Refusal]:
+        refusals = []
+        for event in self.decoder.decode(*message):
+            if isinstance(event, Refusal):
+                self._metrics.received.inc(event.count)
+                self._metrics.refused.labels(event.cause).inc(event.count)
+                refusals.append(event)
+            else:
+                self._put(event)
+        return refusals
+
+    def _release_held(self) -> None:
+        for message in self._skimmer.release():
+            self._decode(message)
 
     def _put(self, event: Reading | Batch | SwitchEvent) -> None:
         if isinstance(event, SwitchEvent):
@@ -139,6 +174,8 @@ class Intake:
             self._append(event)
             count, self.last_reading_at = len(event), _arrival(event)
         self.depth += count
+        if self._overload:
+            self._overload.arrived += count
         self._metrics.received.inc(count)
         if len(self._singles) >= _GROUP:
             self._seal_singles()
@@ -157,6 +194,7 @@ class Intake:
     def _conflate(self) -> None:
         self._seal_singles()
         self._conflated_at, self._batches_since_conflated = self._clock.now(), 0
+        self._overload = self._overload or Rounds(self._conflated_at)
         if not self.depth:
             return
         backlog = Batch.joined([item for item in self._queue if isinstance(item, Batch)])

@@ -26,7 +26,7 @@ from gridtrack.network.model import Network
 from gridtrack.results import Checkpoint, Estimate
 from gridtrackd import broker, dashboard, logs, systemd, web
 from gridtrackd.grid import build_tracker, load_grid
-from gridtrackd.inbound import Decoder, subscriptions
+from gridtrackd.inbound import subscriptions
 from gridtrackd.intake import Clock, Intake
 from gridtrackd.link import Link
 from gridtrackd.metrics import Metrics
@@ -69,7 +69,7 @@ class Service:
         self._rejections = logs.Allowance(burst=100, per_s=10)
         self._store = Store(settings.state, self.metrics)
         self._outbox = Outbox(settings.mqtt.prefix, self.metrics)
-        self._intake = self._new_intake(settings, self.network, self.points)
+        self._intake = Intake(settings, self.network, self.points, self.metrics, self._clock)
         self._link = Link(
             settings.mqtt, subscriptions(settings), self._receive, self._outbox, self.metrics
         )
@@ -203,16 +203,6 @@ class Service:
             logs.configure(loaded.log)
         return replace(loaded, **kept), tracker
 
-    def _new_intake(self, settings: Settings, network: Network, points: Points) -> Intake:
-        return Intake(
-            Decoder(settings, network, points),
-            settings.limits,
-            self.metrics,
-            self._clock,
-            point_count=len(points),
-            switch_count=len(network.switch_ids),
-        )
-
     def _start_worker(
         self, tracker: "Tracker", checkpoint: Checkpoint
     ) -> asyncio.Future[Checkpoint]:
@@ -237,10 +227,17 @@ class Service:
         return _in_thread(partial(self._worker.run, checkpoint))
 
     async def _retire_worker(
-        self, working: asyncio.Future[Checkpoint], *next_grid: Any
+        self,
+        working: asyncio.Future[Checkpoint],
+        settings: Settings,
+        network: Network,
+        points: Points,
     ) -> Checkpoint:
         """Let it finish its backlog, while later messages gather in a new intake."""
-        old, self._intake = self._intake, self._new_intake(*next_grid)
+        old, self._intake = (
+            self._intake,
+            Intake(settings, network, points, self.metrics, self._clock),
+        )
         self._intake.last_reading_at = old.last_reading_at
         old.close()
         while not working.done():

@@ -3,7 +3,6 @@ import random
 
 import pytest
 
-from gridtrackd.inbound import Decoder
 from gridtrackd.intake import Clock, Intake
 from gridtrackd.metrics import Metrics
 from tests.daemon.payloads import NOW
@@ -14,12 +13,7 @@ class Rig:
         settings = site.configure(limits=limits).settings()
         self.site, self.metrics, self.wall = site, Metrics(), NOW
         self.intake = Intake(
-            Decoder(settings, site.network, site.points),
-            settings.limits,
-            self.metrics,
-            Clock(lambda: self.wall),
-            point_count=len(site.points),
-            switch_count=len(site.network.switch_ids),
+            settings, site.network, site.points, self.metrics, Clock(lambda: self.wall)
         )
 
     def send(self, topic, payload):
@@ -84,6 +78,31 @@ def test_overload_keeps_the_newest_readings_and_every_switch_event(site, seed):
     remaining = iter(sent)
     assert all(item in remaining for item in taken), "the order of arrival is kept"
     assert rig.count("readings_shed") == len(sent) - len(taken) > 0
+
+
+def test_a_flood_of_batches_keeps_each_sources_newest_and_ends_by_itself(site):
+    rig = Rig(site, backlog_readings=200)
+    north, south = site.points.ids[:41], site.points.ids[41:]
+    sent = 0
+    for time in [*range(50), 7]:  # the last is late
+        for ids in (north, south):
+            rig.send("measurement", {"time": time, "values": dict.fromkeys(ids, time)})
+            sent += len(ids)
+    for spoilt in (
+        {"time": 9e9, "values": dict.fromkeys(north, 1)},
+        {"time": 60, "values": dict.fromkeys(south)},
+    ):
+        assert rig.intake.receive("gridtrack/measurement", json.dumps(spoilt).encode(), False)
+    taken = []
+    for _ in range(3):
+        rig.wall += 1
+        if batch := rig.intake.take(0).batch:
+            taken += batch.readings.value.tolist()
+    assert taken == [49] * 82
+    assert rig.count("readings_shed") == sent - 82
+    for time in (61, 62):
+        rig.send("measurement", {"time": time, "values": dict.fromkeys(north, time)})
+    assert len(rig.drain()) == 2 * len(north)
 
 
 def test_a_backlog_that_has_waited_too_long_is_conflated(site):
