@@ -18,6 +18,7 @@ Receiver = Callable[[str, bytes, bool], None]  # topic, payload, retained
 
 _BAD_CREDENTIALS = (134, 135)  # paho maps MQTT 3.1.1's codes onto these of MQTT 5
 _BAD_PROTOCOL = 132
+_UNSPECIFIED = 128
 
 
 def connect(
@@ -82,7 +83,7 @@ def explain(error: Exception, settings: MqttSettings) -> str:
     elif "timed out" in text:
         text += "; check [mqtt] host and port, and whether the broker wants TLS or a certificate"
     elif cause is not error or "Disconnected" in text:
-        text = f"the connection was lost ({text})"
+        text = "the connection was lost" + ("" if code == _UNSPECIFIED else f" ({text})")
     return f"broker {settings.host}:{settings.port}: {text}"
 
 

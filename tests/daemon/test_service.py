@@ -13,7 +13,7 @@ import pytest
 
 import gridtrack
 from gridtrackd.service import Service
-from tests.daemon.broker import HOST, wait_until
+from tests.daemon.broker import HOST, MOSQUITTO, wait_until
 from tests.daemon.harness import (
     Daemon,
     Embedded,
@@ -123,6 +123,7 @@ def test_http_routes(site, running, probe):
     assert {route.method for route in running.service.app.router.routes()} <= {"GET", "HEAD"}
 
 
+@pytest.mark.skipif(not MOSQUITTO, reason="the embedded broker would take minutes")
 def test_100_000_malformed_messages_change_no_estimate(site, broker, probe):
     noise, chance = np.random.default_rng(1), random.Random(1)
     scans = [site.values(1 + number / 100, noise=noise) for number in range(10)]
