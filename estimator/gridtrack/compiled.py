@@ -13,7 +13,14 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # Reordered sums and fused multiply-adds let loops vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
 # Modules whose helpers or constants are compiled into the kernels of other modules.
-_SHARED = ("compiled.py", "givens/dense.py", "givens/symbolic.py", "measurements/points.py")
+_SHARED = (
+    "compiled.py",
+    "givens/dense.py",
+    "givens/simd.py",
+    "givens/symbolic.py",
+    "measurements/points.py",
+    "network/topology.py",
+)
 
 
 @cache

@@ -132,10 +132,11 @@ def state_notes(fit: Fit) -> list[str]:
     """Say where 0° has moved, and where a dead bus shows a voltage."""
     buses, coverage = fit.problem.network.buses, fit.coverage
     anchors = coverage.anchors[coverage.known[2 * fit.model.node_of_bus[coverage.anchors]]]
+    anchors = anchors[~buses.is_reference[anchors]]
     has_reference = np.isin(fit.islands.of_bus[anchors], fit.islands.of_bus[buses.is_reference])
     notes = [
         f"The reference bus is unobservable, so angles in its island count from bus {buses.ids[bus]}."
-        for bus in anchors[has_reference & ~buses.is_reference[anchors]]
+        for bus in anchors[has_reference]
     ]
     lit = fit.live & (fit.model.kind == Kind.V) & ~coverage.energised[fit.model.bus]
     lit &= fit.value > np.maximum(0.5, 6 * fit.sigma)

@@ -7,8 +7,9 @@ import numpy as np
 
 from gridtrack.arrays import Floats, Ints
 from gridtrack.givens.inverse import sparse_inverse
-from gridtrack.givens.merge import merge_rows
+from gridtrack.givens.merge import BATCH, merge_rows
 from gridtrack.givens.path import rotate_row, shift_value
+from gridtrack.givens.simd import LANES
 from gridtrack.givens.substitute import add_transposed, backward, forward, multiply
 from gridtrack.givens.symbolic import U_AT, Structure
 
@@ -66,8 +67,9 @@ class Factor:
         """Start again from these rows."""
         self.data[:], self.weight[:], self.rhs[:] = data, weight, rhs
         problem = (self.data, self.weight, self.rhs)
+        batch = np.empty(BATCH * (self.structure.widest + LANES))
         self.objective, rotations = merge_rows(
-            *self._tree, *problem, self._u, self._d, self._c, self._stack, self._work
+            *self._tree, *problem, self._u, self._d, self._c, self._stack, batch
         )
         self.rotations += rotations
         self.dof = int(np.count_nonzero(self.weight)) - self.rank

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtrack.arrays import Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import inlined, kernel
+from gridtrack.givens.simd import LANES
 
 # Columns of the table of fronts.
 FIRST = 0  # its first pivot
@@ -20,7 +21,13 @@ COLUMNS_AT = 3  # start in `columns` and `parent_slot`
 U_AT = 4  # start of its PIVOTS × SIZE block of U
 PARENT = 5  # -1 at a root
 ROWS_AT = 6  # start in `rows`
-STACK_AT = 7  # start of a SIZE × (SIZE + 2) work area that no ancestor's overlaps
+STACK_AT = 7  # start of a work area, SIZE × (line_length + 1), that overlaps no ancestor's
+
+
+@inlined
+def line_length(size: int) -> int:
+    """Room for a front's columns and the right-hand side, in whole vectors."""
+    return (size // LANES + 1) * LANES
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,13 +193,13 @@ def _link(
         at, size, parent = fronts[front, COLUMNS_AT], fronts[front, SIZE], fronts[front, PARENT]
         if parent >= 0:
             above = fronts[parent, SIZE]
-            fronts[front, STACK_AT] = fronts[parent, STACK_AT] + above * (above + 2)
+            fronts[front, STACK_AT] = fronts[parent, STACK_AT] + above * (line_length(above) + 1)
             found = 0
             for own in range(at + fronts[front, PIVOTS], at + size):
                 while columns[fronts[parent, COLUMNS_AT] + found] != columns[own]:
                     found += 1
                 parent_slot[own] = found
-        stack_size = max(stack_size, fronts[front, STACK_AT] + size * (size + 2))
+        stack_size = max(stack_size, fronts[front, STACK_AT] + size * (line_length(size) + 1))
         for own in range(size):
             place[columns[at + own]] = own
         for row in rows[fronts[front, ROWS_AT] : fronts[front + 1, ROWS_AT]]:

@@ -29,6 +29,7 @@ class Latest:
         self.arrived = np.zeros(count, np.bool_)  # since the last scan closed
         self.newest = -np.inf
         self.skipped = 0
+        self._one = tuple(vars(Readings.of(0, 0.0, 0.0)).values())  # reused for single readings
         self._columns = (
             *(points.to_pu, self.table_sigma, self.value, self.sigma, self.time, self.good),
             *(self.previous_value, self.previous_time, self.arrived),
@@ -36,7 +37,9 @@ class Latest:
 
     def put(self, point: int, value: float, time: float, sigma: float, good: bool) -> bool:
         """Store one reading; false if it is late or repeated. A NaN sigma means the table's."""
-        if not _put(point, value, time, sigma, good, *self._columns):
+        one = self._one
+        one[0][0], one[1][0], one[2][0], one[3][0], one[4][0] = point, value, time, sigma, good
+        if not _put(*one, self.arrived, *self._columns):
             self.skipped += 1
             return False
         self.newest = max(self.newest, time)
@@ -46,8 +49,8 @@ class Latest:
         """Store readings, and return the points that changed, once each."""
         self.check(readings)
         changed = np.zeros(len(self.value), np.bool_)
-        columns = (readings.point, readings.value, readings.time, readings.sigma, readings.good)
-        self.skipped += len(readings) - _put_many(*columns, changed, self._columns)
+        columns = map(np.ascontiguousarray, vars(readings).values())
+        self.skipped += len(readings) - _put(*columns, changed, *self._columns)
         self.newest = max(self.newest, float(readings.time.max(initial=-np.inf)))
         return np.flatnonzero(changed)
 
@@ -73,16 +76,14 @@ class Latest:
                 raise InputError(*(f"point {name!r}: {cause}" for name in names))
 
 
-Columns = tuple[Floats, Floats, Floats, Floats, Floats, Bools, Floats, Floats, Bools]
-
-
 @kernel
 def _put(
-    point: int,
-    value: float,
-    time: float,
-    sigma: float,
-    good: bool,
+    points: Ints,
+    new_values: Floats,
+    new_times: Floats,
+    new_sigmas: Floats,
+    new_goods: Bools,
+    taken: Bools,
     to_pu: Floats,
     table_sigma: Floats,
     values: Floats,
@@ -92,37 +93,24 @@ def _put(
     previous_values: Floats,
     previous_times: Floats,
     arrived: Bools,
-) -> bool:
-    value = min(max(value * to_pu[point], -LARGEST_VALUE), LARGEST_VALUE) if good else values[point]
-    if sigma > 0:
-        sigma = min(max(sigma * abs(to_pu[point]), SIGMA_RANGE[0]), SIGMA_RANGE[1])
-    else:
-        sigma = table_sigma[point]
-    same = value == values[point] and sigma == sigmas[point] and good == goods[point]
-    # A different reading with the same time is a correction.
-    if time < times[point] or (time == times[point] and same):
-        return False
-    if time > times[point]:
-        previous_values[point] = values[point]
-        previous_times[point] = times[point] if goods[point] else -np.inf
-    values[point], sigmas[point], times[point], goods[point] = value, sigma, time, good
-    arrived[point] = True
-    return True
-
-
-@kernel
-def _put_many(
-    point: Ints,
-    value: Floats,
-    time: Floats,
-    sigma: Floats,
-    good: Bools,
-    changed: Bools,
-    columns: Columns,
 ) -> int:
-    taken = 0
-    for k in range(len(point)):
-        if _put(point[k], value[k], time[k], sigma[k], good[k], *columns):
-            changed[point[k]] = True
-            taken += 1
-    return taken
+    """Store what is neither late nor repeated, mark its points in `taken`, and count it."""
+    count = 0
+    for k in range(len(points)):
+        point, time, good = points[k], new_times[k], new_goods[k]
+        value, sigma = values[point], table_sigma[point]
+        if good:
+            value = min(max(new_values[k] * to_pu[point], -LARGEST_VALUE), LARGEST_VALUE)
+        if new_sigmas[k] > 0:
+            sigma = min(max(new_sigmas[k] * abs(to_pu[point]), SIGMA_RANGE[0]), SIGMA_RANGE[1])
+        same = value == values[point] and sigma == sigmas[point] and good == goods[point]
+        # A different reading with the same time is a correction.
+        if time < times[point] or (time == times[point] and same):
+            continue
+        if time > times[point]:
+            previous_values[point] = values[point]
+            previous_times[point] = times[point] if goods[point] else -np.inf
+        values[point], sigmas[point], times[point], goods[point] = value, sigma, time, good
+        arrived[point] = taken[point] = True
+        count += 1
+    return count

@@ -7,7 +7,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import inlined, kernel
 from gridtrack.network.model import Network
+
+# Less is within what loading does to the angles anyway.
+_NOTABLE_SHIFT_RAD = 0.05
 
 
 class Islands(NamedTuple):
@@ -15,13 +19,35 @@ class Islands(NamedTuple):
     energised: Bools  # by bus
 
 
+@inlined
+def find_leader(leader: Ints, vertex: int) -> int:
+    while leader[vertex] != vertex:
+        leader[vertex] = leader[leader[vertex]]
+        vertex = leader[vertex]
+    return vertex
+
+
+@kernel
+def _union_find(count: int, tails: Ints, heads: Ints) -> tuple[int, Ints]:
+    leader = np.arange(count)
+    for edge in range(len(tails)):
+        one, other = find_leader(leader, tails[edge]), find_leader(leader, heads[edge])
+        leader[max(one, other)] = min(one, other)
+    found = 0
+    for vertex in range(count):  # a leader comes before its followers
+        is_leader = leader[vertex] == vertex
+        leader[vertex] = found if is_leader else leader[leader[vertex]]
+        found += is_leader
+    return found, leader
+
+
 def components(count: int, tails: Ints, heads: Ints) -> tuple[int, Ints]:
-    """The number of connected components of a graph, and the component of each vertex."""
-    if len(tails) == 0:
-        return count, np.arange(count)
-    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(count, count))
-    found, labels = csgraph.connected_components(graph, directed=False)
-    return int(found), labels.astype(np.int64)
+    """The number of connected components of a graph, and the component of each vertex.
+
+    Every scan that loses a point asks this several times, and on a small network SciPy's checks
+    of its input would cost more than the estimate.
+    """
+    return _union_find(count, *(np.ascontiguousarray(ends, np.int64) for ends in (tails, heads)))
 
 
 def conducting(network: Network, closed: Bools) -> Bools:
@@ -54,7 +80,7 @@ def start_angles_rad(network: Network, closed: Bools, roots: Ints) -> Floats:
     count = len(network.buses)
     joins = conducting(network, closed)
     shift = np.concatenate([np.angle(network.branches.tap), np.zeros(len(network.breakers))])[joins]
-    if not shift.any():
+    if not (abs(shift) > _NOTABLE_SHIFT_RAD).any():
         return np.zeros(count)
     from_bus, to_bus = (ends[joins] for ends in network.switch_ends)
     # A shifter in a loop cannot be followed exactly. The stiffest tree leaves the misfit on a weak

@@ -10,14 +10,7 @@ import numpy as np
 
 from gridtrack.arrays import Ints
 from gridtrack.compiled import inlined, kernel
-
-
-@inlined
-def _component(leader: Ints, vertex: int) -> int:
-    while leader[vertex] != vertex:
-        leader[vertex] = leader[leader[vertex]]
-        vertex = leader[vertex]
-    return vertex
+from gridtrack.network.topology import find_leader
 
 
 @inlined
@@ -59,7 +52,7 @@ def intersect(vertex_count: int, starts: Ints, tails: Ints, heads: Ints) -> Ints
         done, queued = 0, 1
         while done < queued and found < 0:
             for edge in range(starts[queue[done]], starts[queue[done] + 1]):
-                if _component(leader, tails[edge]) != _component(leader, heads[edge]):
+                if find_leader(leader, tails[edge]) != find_leader(leader, heads[edge]):
                     found = edge
                     break
                 stamp += 1
@@ -79,7 +72,7 @@ def intersect(vertex_count: int, starts: Ints, tails: Ints, heads: Ints) -> Ints
                 reached_in[queue[place]] = count
             continue
 
-        leader[_component(leader, tails[found])] = _component(leader, heads[found])
+        leader[find_leader(leader, tails[found])] = find_leader(leader, heads[found])
         moved, edge = 0, found
         while True:
             holder, old = owner[edge], supplied[owner[edge]]

@@ -82,7 +82,8 @@ def _gauss_newton(fit: Fit, tolerance: float) -> bool:
             exact_step = step if stretch == 1.0 else None
             fit.x = fit.x + (stretch - 1) * step * (_size(fit, step) < _MOST_DRIFT)
         size = advance(fit, step)
-        if size < tolerance:
+        # The steps shrink steadily, so the next one tells what error is left.
+        if size < tolerance or (iteration >= 2 and size * max(size / last, 0.02) < tolerance / 5):
             return True
         if not size < (1e6 if iteration < _MOST_ITERATIONS // 2 else _LONGEST_STEP):
             return False

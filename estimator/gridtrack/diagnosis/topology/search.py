@@ -123,7 +123,9 @@ class Search:
             for trial in close
             if trial is not best
             and not any(
-                other.move < trial.move and misfit(other) < misfit(trial) + _IDLE for other in close
+                other.move < trial.move
+                and misfit(other) < misfit(trial) + _IDLE * len(trial.move - other.move)
+                for other in close
             )
             and not trial.move < best.move
         ]
@@ -145,7 +147,8 @@ class Search:
         moves: list[Move] = []
         for move in (move for move in ranked if objective[move] < most):
             if not any(
-                other < move and objective[other] < objective[move] + _IDLE for other in moves
+                other < move and objective[other] < objective[move] + _IDLE * len(move - other)
+                for other in moves
             ):
                 moves.append(move)
             if len(moves) == _MOST_BREAKER_MOVES:
@@ -172,13 +175,12 @@ class Search:
         evidence = self._evidence()
         for _ in range(min(3, max(1, self._blamed - 1))):
             candidates = rank_switches(evidence, self._limit, self._station)
-            strongest = sorted(candidates, key=lambda candidate: -candidate.explained)[:3]
-            # A switch is only worth trying if freeing it does more than dropping one of its meters.
-            strongest = [c for c in strongest if c.explained > max(self._limit, 0.8 * c.best_meter)]
+            strongest = self._strongest(candidates)
             worst = int(np.argmax(evidence.residual**2 / evidence.variance))
             if candidates and (strongest or len(self._fit.problem.network.breakers)):
                 zone = self._stations_of(anomaly_zone(candidates), self._fit)
-                yield self._examine(evidence.fit, zone, candidates[0], strongest[:1])
+                ties = [c for c in strongest if c.explained > 0.98 * strongest[0].explained]
+                yield self._examine(evidence.fit, zone, candidates[0], ties)
                 wider = self._stations_of([candidate.switch for candidate in strongest], self._fit)
                 wider = np.union1d(wider, self._station[evidence.fit.model.bus[[worst]]])
                 yield self._examine(evidence.fit, np.union1d(zone, wider), candidates[0], strongest)
@@ -191,6 +193,17 @@ class Search:
             ):
                 return
             evidence = Evidence(fit)
+
+    def _strongest(self, candidates: list[Candidate]) -> list[Candidate]:
+        """The best three, and all that tie with the best, as the branches of one loop do."""
+        ranked = sorted(candidates, key=lambda candidate: -candidate.explained)
+        return [
+            candidate
+            for place, candidate in enumerate(ranked[:8])
+            if place < 3 or candidate.explained > 0.98 * ranked[0].explained
+            # Worth trying only if freeing it does more than dropping one of its meters.
+            if candidate.explained > max(self._limit, 0.8 * candidate.best_meter)
+        ]
 
     def _evidence(self) -> Evidence:
         if self._fit.solved:
