@@ -94,11 +94,11 @@ class RunningTest:
 
     def take_many(self, rows: Ints) -> Step:
         if len(rows) <= _MOST_WALKS:
-            return self.step(any([self.take(row).suspect for row in rows.tolist()][-1:]))
+            steps = [self.take(row) for row in rows.tolist()]
+            return self.step(any(step.suspect for step in steps))
         latest, factor = self._latest, self._factor
-        value = latest.value[rows]
-        possible = (self._low[rows] <= value) & (value <= self._high[rows])
-        suspect = bool((~possible & latest.good[rows]).any())
+        possible = ((self._low <= latest.value) & (latest.value <= self._high))[rows]
+        suspect = bool(latest.good[rows[~possible]].any())
         rows = rows[possible & self._admitted[rows]]
         rhs = latest.value[rows] - self._origin[rows]
         if len(self._fit.model.angle_rows):

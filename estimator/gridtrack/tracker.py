@@ -47,8 +47,7 @@ class Tracker:
         self._settler = Settler(network, self._latest, self.options, external, pseudo)
         self._running: RunningTest | None = None
         self._settled: Estimate | None = None
-        self._last_ids: list[str] = []
-        self._last_rows = np.empty(0, np.int64)
+        self._last_ids, self._last_rows = list(points.ids), np.arange(len(points))
 
     @property
     def skipped(self) -> int:

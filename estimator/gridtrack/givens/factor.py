@@ -9,7 +9,7 @@ from gridtrack.arrays import Floats, Ints
 from gridtrack.givens.inverse import sparse_inverse
 from gridtrack.givens.merge import BATCH, merge_rows
 from gridtrack.givens.path import rotate_row, shift_value
-from gridtrack.givens.simd import LANES
+from gridtrack.givens.simd import LANES, aligned
 from gridtrack.givens.substitute import add_transposed, backward, forward, multiply
 from gridtrack.givens.symbolic import U_AT, Structure
 
@@ -40,7 +40,7 @@ class Factor:
         self._d = np.zeros(structure.column_count)
         self._c = np.zeros(structure.column_count)
         self._work = np.zeros(2 * structure.widest + 2)
-        self._stack = np.empty(structure.stack_size)
+        self._stack = aligned(structure.stack_size)
         self._variances: Variances | None = None
         self._bind()
 
@@ -67,7 +67,7 @@ class Factor:
         """Start again from these rows."""
         self.data[:], self.weight[:], self.rhs[:] = data, weight, rhs
         problem = (self.data, self.weight, self.rhs)
-        batch = np.empty(BATCH * (self.structure.widest + LANES))
+        batch = aligned(BATCH * (self.structure.widest + LANES))
         self.objective, rotations = merge_rows(
             *self._tree, *problem, self._u, self._d, self._c, self._stack, batch
         )

@@ -13,7 +13,7 @@ import numpy as np
 from gridtrack.arrays import Floats, Ints
 from gridtrack.compiled import inlined, kernel, unsigned
 from gridtrack.givens.dense import clear, copy
-from gridtrack.givens.simd import LANES, rotate_lanes
+from gridtrack.givens.simd import LANES, combine, load, store
 from gridtrack.givens.symbolic import (
     COLUMNS_AT,
     FIRST,
@@ -27,36 +27,46 @@ from gridtrack.givens.symbolic import (
 )
 
 # Rows go in this many at a time, pivot by pivot, so that their divisions overlap.
-BATCH = 16
+BATCH = 48
 # A row with this little weight left is spent; stopping there prevents overflow.
 _SPENT = 1e-200
+_WEIGHT, _LEAD, _COS, _SIN, _ROW_AT = range(5)
 
 
 @inlined
 def _absorb(
-    stack: Floats, at: int, size: int, batch: Floats, weights: Floats, count: int, start: int
+    stack: Floats, at: int, size: int, batch: Floats, turns: Floats, count: int, start: int
 ) -> tuple[float, int]:
-    """Rotate the batch's rows, which are zero left of `start`, into the front at `at`."""
+    """Rotate the batch's rows, which are zero left of `start`, into the front at `at`.
+
+    turns[row, _WEIGHT] is each row's weight. The other columns list one pivot's rotations.
+    """
     length, rotations = line_length(size), 0
     for k in range(start, size):
-        line, first_lane = at + k * length, (k + 1) // LANES * LANES
-        d = stack[unsigned(at + size * length + k)]
+        d, met = stack[unsigned(at + size * length + k)], 0
         for row in range(count):
-            lead, weight = batch[unsigned(row * length + k)], weights[unsigned(row)]
+            lead, weight = batch[unsigned(row * length + k)], turns[row, _WEIGHT]
             pull = weight * lead
             if pull * lead > _SPENT:
-                new = d + pull * lead
+                new, turn = d + pull * lead, unsigned(met)
                 inverse = 1.0 / new
-                cos, sin = d * inverse, pull * inverse
-                d, weights[unsigned(row)] = new, weight * cos
-                for lane in range(first_lane, length, LANES):
-                    rotate_lanes(stack, line + lane, batch, row * length + lane, lead, cos, sin)
-                rotations += 1
+                turns[turn, _LEAD], turns[turn, _ROW_AT] = lead, row * length
+                turns[turn, _COS], turns[turn, _SIN] = d * inverse, pull * inverse
+                d, turns[row, _WEIGHT], met = new, weight * d * inverse, met + 1
         stack[unsigned(at + size * length + k)] = d
+        rotations += met
+        for lane in range((k + 1) // LANES * LANES, length, LANES):
+            u = load(stack, at + k * length + lane)
+            for i in range(met):
+                to = int(turns[i, _ROW_AT]) + lane
+                p = load(batch, to)
+                store(batch, to, combine(-turns[i, _LEAD], u, 1.0, p))
+                u = combine(turns[i, _COS], u, turns[i, _SIN], p)
+            store(stack, at + k * length + lane, u)
     left = 0.0
     for row in range(count):
-        if weights[row] > 0.0:
-            left += weights[row] * batch[row * length + size] ** 2
+        if turns[row, _WEIGHT] > 0.0:
+            left += turns[row, _WEIGHT] * batch[row * length + size] ** 2
     return left, rotations
 
 
@@ -78,7 +88,7 @@ def merge_rows(
 ) -> tuple[float, int]:
     """Fill u, d and c. Return the residual sum and the number of rotations."""
     objective, rotations = 0.0, 0
-    begun, weights = np.zeros(len(fronts), np.bool_), np.empty(BATCH)
+    begun, turns = np.zeros(len(fronts), np.bool_), np.empty((BATCH, 5))
     for front in range(len(fronts) - 1):
         size, at, parent = fronts[front, SIZE], fronts[front, STACK_AT], fronts[front, PARENT]
         length, pivots = line_length(size), fronts[front, PIVOTS]
@@ -91,9 +101,9 @@ def merge_rows(
                 row = rows[first + k]
                 for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
                     batch[unsigned(k * length + slot[entry])] += data[entry]
-                batch[k * length + size], weights[k] = rhs[row], weight[row]
-            left, turns = _absorb(stack, at, size, batch, weights, count, 0)
-            objective, rotations = objective + left, rotations + turns
+                batch[k * length + size], turns[k, _WEIGHT] = rhs[row], weight[row]
+            left, made = _absorb(stack, at, size, batch, turns, count, 0)
+            objective, rotations = objective + left, rotations + made
 
         for k in range(pivots):
             line, pivot = at + k * length, fronts[front, FIRST] + k
@@ -121,12 +131,12 @@ def merge_rows(
                     if count == 0:
                         start = own_slot
                     clear(batch, to, above_length)
-                    batch[to + own_slot], weights[count] = 1.0, line_weight
+                    batch[to + own_slot], turns[count, _WEIGHT] = 1.0, line_weight
                     _spread(batch, to, above, stack, line, size, k, parent_slot, slots)
                     count += 1
             if count == BATCH or (count and k == size - 1):
-                left, turns = _absorb(stack, above_at, above, batch, weights, count, start)
-                objective, rotations, count = objective + left, rotations + turns, 0
+                left, made = _absorb(stack, above_at, above, batch, turns, count, start)
+                objective, rotations, count = objective + left, rotations + made, 0
     return objective, rotations
 
 

@@ -1,4 +1,4 @@
-"""One Givens rotation on eight columns at a time.
+"""Vectors of eight numbers for use inside kernels.
 
 A front's lines are too short for the compiler's own vectorised loops, which fall back to scalar
 code below a few dozen elements. LLVM maps these vectors onto whatever the processor has.
@@ -6,43 +6,70 @@ code below a few dozen elements. LLVM maps these vectors onto whatever the proce
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
+
+from gridtrack.arrays import Floats
 
 LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def _rotate_lanes(
-    _: Any, u: Any, u_at: Any, p: Any, p_at: Any, lead: Any, cos: Any, sin: Any
-) -> Any:
-    """`dense.rotate`, for exactly LANES elements."""
+class _LanesType(types.Type):  # type: ignore[misc]
+    pass
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
 
-        def address(place: int) -> Any:
-            array = context.make_array(signature.args[place])(context, builder, arguments[place])
-            return builder.bitcast(
-                builder.gep(array.data, [arguments[place + 1]]), vector.as_pointer()
-            )
+_LANES, _ARRAY = _LanesType("lanes"), types.float64[::1]
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
-        def spread(scalar: Any) -> Any:
-            first = builder.insert_element(vector(ir.Undefined), scalar, ir.IntType(32)(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
-        def times(one: Any, other: Any) -> Any:
-            return builder.fmul(one, other, flags=["contract"])
+def _address(context: Any, builder: Any, array: Any, at: Any) -> Any:
+    data = context.make_array(_ARRAY)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
 
-        u_at, p_at = address(0), address(2)
-        u, p = builder.load(u_at, align=8), builder.load(p_at, align=8)
-        lead, cos, sin = map(spread, arguments[4:])
-        builder.store(builder.fsub(p, times(lead, u), flags=["contract"]), p_at, align=8)
-        builder.store(builder.fadd(times(cos, u), times(sin, p), flags=["contract"]), u_at, align=8)
+
+def _load(_: Any, array: Any, at: Any) -> Any:
+    """array[at : at + LANES]"""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, *arguments), align=8)
+
+    return _LANES(_ARRAY, types.int64), generate
+
+
+def _store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+    """array[at : at + LANES] = lanes"""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, *arguments[:2]), align=8)
         return context.get_dummy_value()
 
-    floats, index, number = types.float64[::1], types.int64, types.float64
-    return types.none(floats, index, floats, index, number, number, number), generate
+    return types.none(_ARRAY, types.int64, _LANES), generate
 
 
-rotate_lanes: Any = intrinsic(_rotate_lanes)
+def _combine(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
+    """a·x + b·y for numbers a and b"""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        def times(number: Any, lanes: Any) -> Any:
+            first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+            spread = builder.shuffle_vector(
+                first, first, ir.VectorType(ir.IntType(32), LANES)(None)
+            )
+            return builder.fmul(spread, lanes, flags=["contract"])
+
+        return builder.fadd(times(*arguments[:2]), times(*arguments[2:]), flags=["contract"])
+
+    return _LANES(types.float64, _LANES, types.float64, _LANES), generate
+
+
+load, store, combine = map(intrinsic, (_load, _store, _combine))
+
+
+def aligned(count: int) -> Floats:
+    """Work space that starts on a cache line, so that no vector straddles two."""
+    room = np.empty(count + LANES)
+    start = -room.ctypes.data // room.itemsize % LANES
+    return room[start : start + count]

@@ -21,7 +21,7 @@ COLUMNS_AT = 3  # start in `columns` and `parent_slot`
 U_AT = 4  # start of its PIVOTS × SIZE block of U
 PARENT = 5  # -1 at a root
 ROWS_AT = 6  # start in `rows`
-STACK_AT = 7  # start of a work area, SIZE × (line_length + 1), that overlaps no ancestor's
+STACK_AT = 7  # start of a work area, SIZE + 1 lines long, that overlaps no ancestor's
 
 
 @inlined
@@ -88,7 +88,7 @@ def analyse(indptr: Ints, indices: Ints, order: Ints) -> Structure:
     write_at[first] = table[:, COLUMNS_AT]
     _trace_patterns(parent, starts, leaders, write_at, np.zeros(count, np.int64), columns)
     rows = np.argsort(leader, kind="stable")
-    parent_slot, slot, stack_size = _link(fronts, columns, rows, indptr, pivots, count)
+    parent_slot, slot = _link(fronts, columns, rows, indptr, pivots, count)
     widest = int(fronts[:, SIZE].max())
     return Structure(
         indptr,
@@ -101,8 +101,34 @@ def analyse(indptr: Ints, indices: Ints, order: Ints) -> Structure:
         front_of_row,
         slot,
         widest,
-        stack_size,
+        _place_on_stack(fronts),
     )
+
+
+def in_pairs(blocks: Structure) -> Structure:
+    """The structure of the matrix that has two adjacent columns for each of this one's."""
+    fronts = blocks.fronts * np.array([2, 2, 2, 2, 4, 1, 1, 0])
+    return Structure(
+        2 * blocks.indptr,
+        paired(blocks.indices),
+        paired(blocks.order),
+        fronts,
+        paired(blocks.columns),
+        paired(blocks.parent_slot),
+        blocks.rows,
+        blocks.front_of_row,
+        paired(blocks.slot),
+        2 * blocks.widest,
+        _place_on_stack(fronts),
+    )
+
+
+def paired(blocks: Ints) -> Ints:
+    """2b and 2b + 1 for each b."""
+    both = np.empty(2 * len(blocks), np.int64)
+    both[0::2] = 2 * blocks
+    both[1::2] = both[0::2] + 1
+    return both
 
 
 def _inverse(permutation: Ints) -> Ints:
@@ -184,25 +210,33 @@ def _trace_patterns(
 @kernel
 def _link(
     fronts: Ints, columns: Ints, rows: Ints, indptr: Ints, pivots: Ints, count: int
-) -> tuple[Ints, Ints, int]:
+) -> tuple[Ints, Ints]:
     parent_slot = np.zeros(len(columns), np.int64)
     slot = np.empty(len(pivots), np.int64)
     place = np.empty(count, np.int64)
-    stack_size = 0
     for front in range(len(fronts) - 2, -1, -1):
         at, size, parent = fronts[front, COLUMNS_AT], fronts[front, SIZE], fronts[front, PARENT]
         if parent >= 0:
-            above = fronts[parent, SIZE]
-            fronts[front, STACK_AT] = fronts[parent, STACK_AT] + above * (line_length(above) + 1)
             found = 0
             for own in range(at + fronts[front, PIVOTS], at + size):
                 while columns[fronts[parent, COLUMNS_AT] + found] != columns[own]:
                     found += 1
                 parent_slot[own] = found
-        stack_size = max(stack_size, fronts[front, STACK_AT] + size * (line_length(size) + 1))
         for own in range(size):
             place[columns[at + own]] = own
         for row in rows[fronts[front, ROWS_AT] : fronts[front + 1, ROWS_AT]]:
             for entry in range(indptr[row], indptr[row + 1]):
                 slot[entry] = place[pivots[entry]]
-    return parent_slot, slot, stack_size
+    return parent_slot, slot
+
+
+@kernel
+def _place_on_stack(fronts: Ints) -> int:
+    """Put each front's work area after its parent's, and return the room that all need."""
+    ends = np.zeros(len(fronts), np.int64)  # the extra entry serves the roots
+    room = 0
+    for front in range(len(fronts) - 2, -1, -1):
+        size, fronts[front, STACK_AT] = fronts[front, SIZE], ends[fronts[front, PARENT]]
+        ends[front] = fronts[front, STACK_AT] + (size + 1) * line_length(size)
+        room = max(room, ends[front])
+    return room

@@ -8,7 +8,7 @@ import numpy as np
 from gridtrack.arrays import Bools, Ints
 from gridtrack.errors import InputError, suggestion
 from gridtrack.givens.ordering import fill_reducing_order
-from gridtrack.givens.symbolic import Structure, analyse
+from gridtrack.givens.symbolic import Structure, analyse, in_pairs, paired
 from gridtrack.measurements.model import Model
 from gridtrack.measurements.points import Kind, Points
 from gridtrack.network.model import Network
@@ -38,21 +38,20 @@ class Problem:
         return Problem(self.network, self.points, self.zero_buses, closed)
 
     @cached_property
-    def _order(self) -> Ints:
-        """Ordered by blocks, which is four times less work and keeps each block's pair together."""
+    def _block_order(self) -> Ints:
+        """Working by blocks is four times less work, and keeps each block's pair together."""
         model = self.model
-        blocks = fill_reducing_order(model.starts, model.block, model.block_count)
-        return np.column_stack([2 * blocks, 2 * blocks + 1]).ravel()
+        return fill_reducing_order(model.starts, model.block, model.block_count)
 
     @cached_property
     def coupled(self) -> Structure:
-        return analyse(self.model.indptr, self.model.indices, self._order)
+        return in_pairs(analyse(self.model.starts, self.model.block, self._block_order))
 
     @cached_property
     def decoupled(self) -> Structure:
         """Two trees that share nothing: the P–θ factor and the Q–V factor."""
         model = self.model
-        return analyse(model.starts, model.indices[model.own_half], self._order)
+        return analyse(model.starts, model.indices[model.own_half], paired(self._block_order))
 
 
 def zero_injection_buses(
