@@ -103,16 +103,15 @@ def main():
         flush=True,
     )
 
-    grids = {
-        name: standard(name) for name in ("case14", "case_ieee30", "case118", "case2869pegase")
-    }
-    grids |= {
-        f"{name}, redundancy 1.7": thinned(standard(name), rng, 1.7)
+    trials = {"case14": 1000, "case_ieee30": 1000, "case118": 1000, "case2869pegase": 500}
+    runs = [(name, standard(name), count) for name, count in trials.items()]
+    runs += [
+        (f"{name}, redundancy 1.7", thinned(standard(name), rng, 1.7), 500)
         for name in ("case14", "case118")
-    }
+    ]
     rows = [
-        [name, f"one of {size}σ", *gross_errors(grid, rng, size, 300 if "pegase" in name else 1000)]
-        for name, grid in grids.items()
+        [name, f"one of {size}σ", *gross_errors(grid, rng, size, count)]
+        for name, grid, count in runs
         for size in (20, 10)
     ]
     rows.append(["case118", "three of 20σ", *gross_errors(standard("case118"), rng, 20, 500, 3)])

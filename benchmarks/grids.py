@@ -10,10 +10,17 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 import gridtrack
-from gridtrack.measurements.model import true_readings
-from gridtrack.measurements.points import Kind, point_bus, point_switch, standard_plan, standard_to_pu
+from gridtrack.measurements.model import Model, true_readings
+from gridtrack.measurements.points import (
+    Kind,
+    point_bus,
+    point_switch,
+    standard_plan,
+    standard_to_pu,
+)
 from gridtrack.network.power_flow import power_flow
 from gridtrack.network.topology import find_islands
+from gridtrack.observability.coverage import find_coverage
 
 CONFIG = Path(__file__).parents[1] / "config"
 
@@ -121,13 +128,16 @@ def both_ends(grid):
 
 def thinned(grid, rng, redundancy):
     """An observable plan with about this many points for each state; P and Q go in pairs."""
-    points, readings = grid.points, grid.scan()
-    wanted = redundancy * (2 * len(grid.network.buses) - 1)
+    network, points = grid.network, grid.points
+    model = Model(network, points.kind, points.element, grid.closed)
+    islands, kept = find_islands(network, grid.closed), np.ones(len(points), bool)
     for name in rng.permutation([name for name in points.ids if name[0] != "q"]):
-        rest = {k: v for k, v in readings.items() if k not in (name, name.replace("p", "q"))}
-        if len(rest) >= wanted and grid.estimate(rest, zero_injection="none").observable:
-            readings = rest
-    return grid.but(points=points.select(np.array([points.index[name] for name in readings])))
+        rest = kept.copy()
+        rest[[points.index[name], points.index[name.replace("p", "q")]]] = False
+        enough = rest.sum() >= redundancy * (2 * len(network.buses) - 1)
+        if enough and find_coverage(model, grid.closed, islands, rest, [], False).known.all():
+            kept = rest
+    return grid.but(points=points.select(np.flatnonzero(kept)))
 
 
 def table(header, rows):
@@ -150,4 +160,6 @@ def control_area(grid, share):
     metered = np.flatnonzero(inside[point_bus(network, points.kind, points.element)])
     tie = point_switch(network, points.kind, points.element)[metered]
     metered = metered[(tie < 0) | inside[ends[1]][tie]]
-    return grid.but(points=points.select(metered)), [network.buses.ids[b] for b in np.flatnonzero(inside)]
+    return grid.but(points=points.select(metered)), [
+        network.buses.ids[b] for b in np.flatnonzero(inside)
+    ]

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from gridtrack.errors import InputError as InputError
     from gridtrack.formats import read_network as read_network
     from gridtrack.formats import read_points as read_points
+    from gridtrack.formats import read_pseudo as read_pseudo
     from gridtrack.formats import read_readings as read_readings
     from gridtrack.measurements.points import Points as Points
     from gridtrack.measurements.readings import Readings as Readings
@@ -37,6 +38,7 @@ _HOMES = {
     "observe": "survey",
     "read_network": "formats",
     "read_points": "formats",
+    "read_pseudo": "formats",
     "read_readings": "formats",
     "trace": "snapshot",
 }

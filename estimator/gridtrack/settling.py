@@ -11,9 +11,10 @@ from gridtrack.diagnosis.screening import Screen, Screening, confirm_unclean
 from gridtrack.diagnosis.topology.watch import SwitchWatch
 from gridtrack.errors import InputError
 from gridtrack.measurements.latest import Latest
+from gridtrack.measurements.pseudo import PseudoTable
 from gridtrack.network.model import Network
 from gridtrack.observability.candidates import Candidates
-from gridtrack.observability.external import External, PseudoTable
+from gridtrack.observability.external import External
 from gridtrack.options import Options
 from gridtrack.report import (
     describe_observability,

@@ -8,8 +8,9 @@ import numpy as np
 from gridtrack.measurements.latest import Latest
 from gridtrack.measurements.model import Model
 from gridtrack.measurements.points import Kind, Points
+from gridtrack.measurements.pseudo import PseudoTable
 from gridtrack.network.model import Network
-from gridtrack.observability.external import External, PseudoTable
+from gridtrack.observability.external import External
 from gridtrack.observability.selection import spanning_rows
 from gridtrack.options import Options
 from gridtrack.report import describe_observability

@@ -14,9 +14,10 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
 from gridtrack.measurements.latest import Latest
 from gridtrack.measurements.points import Points
+from gridtrack.measurements.pseudo import PseudoTable
 from gridtrack.measurements.readings import Readings
 from gridtrack.network.model import Network
-from gridtrack.observability.external import External, PseudoTable
+from gridtrack.observability.external import External
 from gridtrack.options import Options
 from gridtrack.report import state_fields
 from gridtrack.results import Checkpoint, Estimate, Step
@@ -41,7 +42,7 @@ class Tracker:
         pseudo: PseudoTable | None = None,
         **options: Any,
     ) -> None:
-        self.network, self.points = network, points
+        self.network, self.points, self.external, self.pseudo = network, points, external, pseudo
         self.options = Options.from_keywords(options)
         self._latest = Latest(points)
         self._settler = Settler(network, self._latest, self.options, external, pseudo)

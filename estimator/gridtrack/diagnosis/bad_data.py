@@ -10,7 +10,7 @@ from gridtrack.diagnosis.budget import Budget
 from gridtrack.diagnosis.identify import look_alikes
 from gridtrack.diagnosis.screening import Screening, objective_passes
 from gridtrack.measurements.points import Kind
-from gridtrack.solvers.fit import Fit
+from gridtrack.solvers.fit import CHECKABLE, Fit
 
 
 class BadData:
@@ -86,10 +86,13 @@ def _describe(fit: Fit, row: int, action: str, converged: bool) -> Alarm:
     measured = float(fit.value[row] / to_pu)
     details: dict[str, object] = {"measured": measured, "action": action}
     details |= dict.fromkeys(["estimated", "error_sigma", "normalized_residual"])
-    message, group = f"Point {name} reads {measured:.6g}, which is physically impossible.", [row]
-    if predicted:
-        own, fitted = fit.sigma[row] ** 2, fit.variances().of_row[row]
-        omega = own - fitted if action == "kept" else own + fitted
+    verdict = "is physically impossible" if action == "impossible" else "the others contradict"
+    message, group = f"Point {name} reads {measured:.6g}, which {verdict}.", [row]
+    own = fit.sigma[row] ** 2
+    omega = (
+        own + (-1 if action == "kept" else 1) * fit.variances().of_row[row] if predicted else 0.0
+    )
+    if omega > CHECKABLE * own:
         error = fit.residual[row] * (own / omega if action == "kept" else 1)
         estimated, sign = float((fit.value[row] - error) / to_pu), np.sign(to_pu)
         if action != "kept" and fit.model.kind[row] != Kind.VA:

@@ -7,8 +7,9 @@ from scipy.sparse import csgraph
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
 from gridtrack.measurements.points import Kind, Points, point_bus, standard_to_pu
+from gridtrack.measurements.pseudo import PseudoTable
 from gridtrack.network.model import Network
-from gridtrack.observability.external import DEFAULT_PRIORITIES, External, PseudoTable
+from gridtrack.observability.external import DEFAULT_PRIORITIES, External
 
 _CLASSES = ("load", "generator", "load_at_limit", "zero_injection", "boundary", "flow")
 _LOAD, _GENERATOR, _AT_LIMIT, _ZERO, _BOUNDARY, _FLOW = range(6)

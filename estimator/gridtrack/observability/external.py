@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats
+from gridtrack.arrays import Bools
 from gridtrack.errors import InputError, suggestion
-from gridtrack.measurements.points import Points
 from gridtrack.network.model import Network
 
 # (P, Q, V) by kind of bus, or (P, Q) for flows. A known zero injection does not go stale.
@@ -84,13 +83,3 @@ class External:
         for near, far in (network.switch_ends, network.switch_ends[::-1]):
             boundary[near[outside[far] & ~outside[near]]] = True
         return outside, boundary
-
-
-@dataclass(frozen=True, eq=False)
-class PseudoTable:
-    """Candidates of the user's own: V, P or Q at a bus, or P or Q on a branch."""
-
-    points: Points
-    value: Floats  # in each point's own unit
-    time: Floats  # NaN: always fresh
-    priority: Floats  # NaN: by kind and age

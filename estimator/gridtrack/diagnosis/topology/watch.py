@@ -155,14 +155,32 @@ class SwitchWatch:
                 screening = self._search(fit, screening, screen)
         else:
             screening = screen.run(fit)
-            # Meters blamed one at a time may add up to a switch, so look at them again together.
-            if np.count_nonzero(screening.fit.left_out) > 1 and self._review_is_due():
-                whole = screening.fit.fork()
-                whole.left_out = np.zeros_like(whole.left_out)
-                if not converge(whole) or confirm_unclean(whole, screen.budget):
-                    screening = self._search(whole, screening, screen)
+            has_findings = self._alarms or screening.fit.left_out.any()
+            if has_findings and screen.may_return is None and self._review_is_due():
+                screening = self._review(screening, screen)
         self._was_unclean = unclean
         return self._check_unknown(screening, screen) if screening.converged else screening
+
+    def _review(self, screening: Screening, screen: Screen) -> Screening:
+        """Findings that the readings merely tolerate would last for ever, so they are put to the test."""
+        limit = screen.budget.residual_limit
+        for alarm in self._alarms.copy():
+            move = frozenset(self._indices(alarm.details["inferred"]))
+            as_reported = moved_fit(screening.fit, move)
+            if (
+                cost(Screening(as_reported, as_reported.solved), limit)
+                < cost(screening, limit) + INDISTINGUISHABLE
+            ):
+                self._flipped -= move
+                screening = screen.run(as_reported)
+        self._prune()
+        # Meters blamed one at a time may add up to a switch.
+        if np.count_nonzero(screening.fit.left_out) > 1:
+            whole = screening.fit.fork()
+            whole.left_out = np.zeros_like(whole.left_out)
+            if not converge(whole) or confirm_unclean(whole, screen.budget):
+                return self._search(whole, screening, screen)
+        return screening
 
     def _review_is_due(self) -> bool:
         self._review_in -= 1
