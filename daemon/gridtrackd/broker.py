@@ -1,10 +1,12 @@
 """MQTT clients set up from `[mqtt]`, and plain words for what a broker refuses."""
 
 import asyncio
+import io
 import socket
 import ssl
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -19,6 +21,7 @@ Receiver = Callable[[str, bytes, bool], None]  # topic, payload, retained
 _BAD_CREDENTIALS = (134, 135)  # paho maps MQTT 3.1.1's codes onto these of MQTT 5
 _BAD_PROTOCOL = 132
 _UNSPECIFIED = 128
+_READ_AHEAD_BYTES = 32_768
 
 
 def connect(
@@ -56,6 +59,8 @@ def connect(
         queue_type=_straight_to(receiver) if receiver else None,
     )
     client.pending_calls_threshold = 1000
+    if receiver:
+        _ReadAhead(client._client)
     return client
 
 
@@ -119,3 +124,33 @@ def _straight_to(receiver: Receiver) -> type[asyncio.Queue[aiomqtt.Message]]:
             receiver(message.topic.value, message.payload, message.retain)
 
     return Passthrough
+
+
+class _ReadAhead:
+    """Has paho parse from one read of the socket for each turn of the event loop.
+
+    On its own it takes a turn and three reads for every message, and each read hands the
+    interpreter to the worker. If paho's private `_sock_recv` went away, this would do nothing.
+    """
+
+    def __init__(self, paho: Any) -> None:
+        self._socket_read = getattr(paho, "_sock_recv", None)
+        self._read_packet = paho.loop_read
+        self._buffer, self._size, self._may_refill = io.BytesIO(), 0, False
+        paho._sock_recv, paho.loop_read = self._read, self._read_packets
+
+    def _read_packets(self) -> int:
+        self._may_refill = True
+        while (code := self._read_packet()) == 0 and self._buffer.tell() < self._size:
+            pass
+        return int(code)
+
+    def _read(self, count: int) -> bytes:
+        if data := self._buffer.read(count):
+            return data
+        if not (self._may_refill and self._socket_read):
+            raise BlockingIOError
+        self._may_refill = False
+        data = self._socket_read(max(count, _READ_AHEAD_BYTES))
+        self._buffer, self._size = io.BytesIO(data), len(data)
+        return self._buffer.read(count)

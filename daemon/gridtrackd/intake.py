@@ -21,6 +21,9 @@ from gridtrackd.overload import Rounds, Skimmer
 from gridtrackd.settings import Settings
 
 _GROUP = 1024  # small items are handed over together, up to this many readings or switch events
+# A burst of small messages keeps the event loop so busy that the worker would hardly get the
+# interpreter, and readings would be shed that it has the time for. So the loop gives way at times.
+_GIVE_WAY_S = 0.01
 _BATCH_OVERHEAD = 20  # what a batch's arrays cost in memory, counted in readings
 _SWITCH_EVENTS_KEPT = 10_000  # and two for each switch
 
@@ -65,6 +68,7 @@ class Intake:
         self._singles: list[Reading] = []  # they come after everything in the queue
         self._skimmer = Skimmer(settings)  # and what it holds comes after those
         self._overload: Rounds | None = None
+        self._messages = 0
         self._switch_events = 0
         self._batches_since_conflated = 0
         self._conflated_at = 0.0
@@ -84,7 +88,11 @@ class Intake:
                     return []
                 self._release_held()
             self._changed.notify()
-            return self._decode(message)
+            refusals = self._decode(message)
+            self._messages += 1
+            if self._messages % _GROUP == 0 and self.depth > 2 * _GROUP and not self._overload:
+                self._changed.wait(_GIVE_WAY_S)  # lets go of the lock too
+            return refusals
 
     def take(self, wait_s: float) -> Work | None:
         """The next work, waiting at most `wait_s` for it. None once closed and empty."""
