@@ -1,4 +1,4 @@
-"""How often clean scans alarm, how often gross errors are named, and how honest the deviations are."""
+"""How often clean scans alarm and gross errors are named, and how true the deviations are."""
 
 import numpy as np
 

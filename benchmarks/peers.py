@@ -75,7 +75,7 @@ class PowerGridModelPeer:
 
 
 def pandapower_case(name, rng):
-    """pandapower's own copy of a case, with noisy standard-plan measurements from its power flow."""
+    """pandapower's copy of a case, with noisy standard-plan readings from its power flow."""
     import pandapower
     import pandapower.networks
     import pandas

@@ -12,7 +12,6 @@ import gridtrack
 from benchmarks.grids import case_path, control_area, standard, table
 from benchmarks.peers import PowerGridModelPeer
 from benchmarks.topology import phasors
-from gridtrack.network.power_flow import power_flow
 from gridtrack.rehearsal import warm_up
 
 
@@ -99,9 +98,9 @@ class Race:
         loaded = [name for name in grid.points.ids if name[:2] == "pf"]
         for name in self.rng.permutation(loaded):
             out = grid.but(opened=(f"branch-{name[2:]}",))
-            if abs(grid.truth[grid.points.index[name]]) > 30 and out.is_connected():
-                if power_flow(grid.network, out.closed, start=grid.flow.voltage).converged:
-                    found.append(out)
+            is_loaded = abs(grid.truth[grid.points.index[name]]) > 30
+            if is_loaded and out.is_connected() and out.flow.converged:
+                found.append(out)
             if len(found) == count:
                 return found
         return found
@@ -140,7 +139,7 @@ class Race:
         return np.mean(ours), np.median(clean)
 
     def selection(self):
-        """With nine tenths external: (the choice alone, the whole estimate), over a cold estimate."""
+        """With nine tenths external: the choice alone, and the whole estimate."""
         area, inside = control_area(self.grid, 0.1)
         options = {"external": gridtrack.External(internal=inside)}
         choice_s, _ = timed(lambda: gridtrack.observe(area.network, area.points, **options))

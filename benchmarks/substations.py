@@ -38,7 +38,7 @@ def _switchgear(layout, feeders, bars):
 
 
 def detail(network, layouts):
-    """Bus n keeps its load and generators. Its branches end on n01, n02, …; busbars are n91, n92."""
+    """Bus n keeps its injection. Its branches end on n01, n02, …; busbars are n91 and n92."""
     buses, terminal_bus = network.buses, network.terminal_bus.copy()
     ids, home, gear = list(buses.ids), list(range(len(buses))), []
 
@@ -92,7 +92,7 @@ def without_breaker_meters(grid):
 
 
 def splits(grid):
-    """Every smallest set of up to three breakers whose opening splits a substation's node in two."""
+    """Every smallest set of up to three breakers whose opening splits a node in two."""
     network, found = grid.network, []
     count, node = find_nodes(network, grid.closed)
     first = len(network.branches)
@@ -101,9 +101,9 @@ def splits(grid):
         for size in (1, 2, 3):
             for cut in combinations(shut[node[network.breakers.from_bus[shut]] == station], size):
                 names = tuple(network.switch_ids[first + breaker] for breaker in cut)
-                if not any(set(smaller) <= set(names) for smaller in found):
-                    if find_nodes(network, grid.but(opened=names).closed)[0] > count:
-                        found.append(names)
+                is_new = not any(set(smaller) <= set(names) for smaller in found)
+                if is_new and find_nodes(network, grid.but(opened=names).closed)[0] > count:
+                    found.append(names)
     return [names for names in found if grid.but(opened=names).is_connected()]
 
 
@@ -119,13 +119,19 @@ def _case_text(network, name, layouts):
     rating = np.where(np.isfinite(branches.rating_mva), branches.rating_mva, 0)
     impedance, charging = branches.impedance_pu, 2 * branches.shunt_to_pu.imag
     tables = {
-        "bus": ("bus type Pd Qd Gs Bs area Vm Va kV zone Vmax Vmin", number, kind, buses.load_mw, buses.load_mvar, shunt.real, shunt.imag, 1, 1, 0, buses.base_kv, 1, buses.vm_max_pu, buses.vm_min_pu),
-        "gen": ("bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin", number[generators.bus], generators.p_mw, generators.q_mvar, generators.q_max_mvar, generators.q_min_mvar, generators.vm_setpoint_pu, mva, 1, 400, 0),
-        "branch": ("from to r x b rateA rateB rateC ratio shift status", number[branches.from_bus], number[branches.to_bus], impedance.real, impedance.imag, charging, rating, 0, 0, abs(branches.tap), 0, 1),
+        "bus": ("bus type Pd Qd Gs Bs area Vm Va kV zone Vmax Vmin", number, kind,
+                buses.load_mw, buses.load_mvar, shunt.real, shunt.imag, 1, 1, 0, buses.base_kv, 1,
+                buses.vm_max_pu, buses.vm_min_pu),
+        "gen": ("bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin", number[generators.bus],
+                generators.p_mw, generators.q_mvar, generators.q_max_mvar, generators.q_min_mvar,
+                generators.vm_setpoint_pu, mva, 1, 400, 0),
+        "branch": ("from to r x b rateA rateB rateC ratio shift status", number[branches.from_bus],
+                   number[branches.to_bus], impedance.real, impedance.imag, charging, rating, 0, 0,
+                   abs(branches.tap), 0, 1),
     }  # fmt: skip
     lines = [
         f"function mpc = {name}",
-        "% An IEEE test system with some of its buses drawn out to breaker level (see switches.csv):",
+        "% An IEEE test system with some buses drawn out to breaker level (see switches.csv):",
         *(f"%   bus {bus}: {layout}" for bus, layout in layouts.items()),
         "% Bus n keeps its load and generators. Its branches end on sections n01, n02, ...;",
         "% n91 and n92 are busbars. The substations are ours. The electrical data are those of the",

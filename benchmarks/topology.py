@@ -70,7 +70,8 @@ def sweep(label, cases, rng):
         percent(tally[True, "wrong"], count),
         percent(tally["exact"], tally[True, "named"]),
         f"{worst_pu:.0e}",
-        f"{tally[False, 'all']} ({tally[False, 'named']} named, {tally[False, 'wrong']} misnamed, {tally['silent']} silent)",
+        f"{tally[False, 'all']} ({tally[False, 'named']} named, "
+        f"{tally[False, 'wrong']} misnamed, {tally['silent']} silent)",
     ]
 
 

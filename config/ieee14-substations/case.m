@@ -1,5 +1,5 @@
 function mpc = ieee14_substations
-% An IEEE test system with some of its buses drawn out to breaker level (see switches.csv):
+% An IEEE test system with some buses drawn out to breaker level (see switches.csv):
 %   bus 1: ring
 %   bus 2: ring
 %   bus 4: double bus

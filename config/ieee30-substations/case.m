@@ -1,5 +1,5 @@
 function mpc = ieee30_substations
-% An IEEE test system with some of its buses drawn out to breaker level (see switches.csv):
+% An IEEE test system with some buses drawn out to breaker level (see switches.csv):
 %   bus 2: ring
 %   bus 6: double bus
 %   bus 10: breaker-and-a-half

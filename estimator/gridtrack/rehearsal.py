@@ -13,13 +13,13 @@ from gridtrack.tracker import Tracker
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache, so that no reading has to wait for that."""
     ones, zeros, yes = np.ones(3), np.zeros(3), np.ones(3, np.bool_)
+    none = np.zeros(3, np.complex128)
+    reactance, tap = np.full((2, 3), [[0.1j], [1.0]], np.complex128)
     ids, index = ("1", "2", "3"), np.arange(3)
     network = Network(
         100.0,
-        Buses(ids, ones, zeros + 0j, zeros, zeros, yes, index == 0, yes, ones, zeros, zeros, ones),
-        Branches(
-            ids, index, (index + 1) % 3, ones * 0.1j, zeros + 0j, zeros + 0j, ones + 0j, ones, yes
-        ),
+        Buses(ids, ones, none, zeros, zeros, yes, index == 0, yes, ones, zeros, zeros, ones),
+        Branches(ids, index, (index + 1) % 3, reactance, none, none, tap, ones, yes),
         Generators(index, zeros, zeros, zeros, zeros, ones),
     )
     points = standard_plan(network)

@@ -16,7 +16,7 @@ from gridtrack.solvers.flows import bus_injections, terminal_flows
 
 
 def state_fields(fit: Fit, x: Floats, valid: bool) -> dict[str, Any]:
-    """The fields of an estimate that follow from the state `x`. All unknown unless it is `valid`."""
+    """The fields of an estimate that follow from the state `x`; all unknown unless `valid`."""
     model, network = fit.model, fit.problem.network
     listed, node = network.buses.listed, model.node_of_bus[network.buses.listed]
     x = x if valid else np.full(len(x), np.nan)
@@ -135,7 +135,7 @@ def state_notes(fit: Fit) -> list[str]:
     anchors = anchors[~buses.is_reference[anchors]]
     has_reference = np.isin(fit.islands.of_bus[anchors], fit.islands.of_bus[buses.is_reference])
     notes = [
-        f"The reference bus is unobservable, so angles in its island count from bus {buses.ids[bus]}."
+        f"The reference bus is out of view, so its island's angles count from bus {buses.ids[bus]}."
         for bus in anchors[has_reference]
     ]
     lit = fit.live & (fit.model.kind == Kind.V) & ~coverage.energised[fit.model.bus]

@@ -184,7 +184,7 @@ class Settler:
     def _estimate(
         self, metered: Fit, extension: Extension, solved: bool, events: list[Alarm]
     ) -> Estimate:
-        """The state is the extension's; all that judges the readings comes from the metered part."""
+        """The state is the extension's; what judges the readings is the metered part's."""
         latest, whole, switches = self._latest, extension.fit, self.switches
         listed = whole.problem.network.buses.listed
         has_state = solved and bool(whole.coverage.known.any())

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from gridtrack.measurements.points import Points
 from gridtrack.network.model import Network
 from gridtrack.results import Estimate, Step
@@ -31,5 +29,5 @@ def trace(
     tracker = Tracker(network, points, **options)
     tracker.store(readings)
     tracker.settle()
-    rows = np.array([points.index[name] for name in readings], np.int64)
-    return list(zip(readings, tracker.retrace(rows), strict=True))
+    running = tracker._settler.start_empty()
+    return [(name, running.take(points.index[name])) for name in readings]

@@ -23,13 +23,18 @@ class Stream:
     `arrival` and `now` are the caller's clock; the readings' own times may run on another.
     """
 
-    def __init__(self, tracker: Tracker) -> None:
+    def __init__(self, tracker: Tracker, now: float | None = None) -> None:
+        """Given `now`, readings that the tracker already holds expire even if no more arrive."""
         self.tracker = tracker
-        self._time = tracker.reading_times()
+        self._latest, self._settler = tracker._latest, tracker._settler
+        self._time = self._latest.time.copy()
         self._reported = np.zeros(len(self._time), np.bool_)
         self._scan = np.full(6, np.nan)
         self._scan[_NEWEST] = self._time.max()
         self._expiry = math.inf
+        if now is not None and math.isfinite(self._scan[_NEWEST]):
+            self._scan[_NEWEST_ARRIVAL] = now
+            self._expiry = now + tracker.options.stale_after_s + _EXPIRY_SLACK_S
         self._begin(np.ones(len(self._time), np.bool_))
 
     def _begin(self, awaited: Bools) -> None:
@@ -62,15 +67,15 @@ class Stream:
 
     def take(self, readings: Readings, arrival: float | Floats) -> list[Estimate]:
         """Take readings in the order of their arrival, and return the scans that closed."""
-        self.tracker.check(readings)
+        self._latest.check(readings)
         arrivals = np.full(len(readings), arrival, np.float64)
         options, closed, start = self.tracker.options, [], 0
-        limits = (options.scan_window_s, options.quiet_s, options.longest_scan_s)
+        limits = float(options.scan_window_s), float(options.quiet_s), float(options.longest_scan_s)
         while start < len(readings):
             closed += self.tick(arrivals[start])
             columns = (readings.point, readings.time, arrivals)
             scan = (self._time, self._reported, self._awaited, self._scan)
-            stop, closes = _extend_scan(start, *columns, *scan, *map(float, limits))
+            stop, closes = _extend_scan(start, *columns, *scan, *limits)
             if closes:
                 self.tracker.store(readings[start:stop])
                 closed.append(self._close(0.0))
@@ -93,13 +98,13 @@ class Stream:
         return estimates
 
     def _rein_in_fast_clocks(self) -> None:
-        """A few readings stamped in the future must not age the rest, or hold up their own points."""
+        """A few readings stamped ahead must not age the rest, or hold up their own points."""
         margin_s = self.tracker.options.stale_after_s / 2
         arrival = self._scan[_NEWEST_ARRIVAL]
         if self._scan[_NEWEST] > arrival + margin_s:
             usual = float(np.median(self._time[np.isfinite(self._time)]))
-            self.tracker.restamp(later_than=max(usual, arrival) + margin_s)
-            self._time = self.tracker.reading_times()
+            self._latest.restamp(later_than=max(usual, arrival) + margin_s)
+            self._time = self._latest.time.copy()
             self._scan[_NEWEST] = self._time.max()
 
     def _close(self, silent_for_s: float) -> Estimate:
@@ -107,7 +112,7 @@ class Stream:
         newest, newest_arrival = self._scan[_NEWEST], self._scan[_NEWEST_ARRIVAL]
         now = float(newest + silent_for_s)
         estimate = self.tracker.settle(now)
-        awaited, next_expiry = self.tracker.outlook()
+        awaited, next_expiry = self._settler.outlook()
         self._begin(awaited)
         expiry = newest_arrival + (next_expiry - newest) + _EXPIRY_SLACK_S
         self._expiry = math.inf if math.isnan(expiry) else float(expiry)
@@ -128,7 +133,7 @@ def _extend_scan(
     quiet_s: float,
     longest_s: float,
 ) -> tuple[int, bool]:
-    """Add readings to the open scan. Return where that stopped, and whether the scan closes there."""
+    """Add readings to the open scan. Return where that stopped, and if the scan closes there."""
     for k in range(start, len(point)):
         due = min(scan[_LAST_ARRIVAL] + quiet_s, scan[_FIRST_ARRIVAL] + longest_s)
         if k > start and (arrival[k] >= due or math.isnan(due)):

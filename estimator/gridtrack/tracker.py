@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridtrack.alarms import AlarmBook
-from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
 from gridtrack.measurements.latest import Latest
 from gridtrack.measurements.points import Points
@@ -156,8 +155,8 @@ class Tracker:
     def peek(self) -> Estimate | None:
         """The tracking estimate: one back-substitution, unscreened.
 
-        None until a scan has settled, and while the settled estimate rests on pseudo-measurements or
-        on reported positions that the readings contradict.
+        None until a scan has settled, and while the settled estimate rests on pseudo-measurements
+        or on reported positions that the readings contradict.
         """
         step, fit = self.step, self._settler.fit
         if self._settled is None or not (fit.solved and self._settler.shows_own_fit):
@@ -188,7 +187,7 @@ class Tracker:
         return Checkpoint(readings, self._settler.switches.reports(), self._settler.book.active)
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        """Resume from a checkpoint. Points and switches that have since been removed are ignored."""
+        """Resume from a checkpoint. Points and switches that are gone are ignored."""
         for switch_id, (closed, time) in checkpoint.switches.items():
             if switch_id in self.network.switch_index:
                 self.set_switch(switch_id, closed, time)
@@ -202,24 +201,6 @@ class Tracker:
             self._latest.arrived[:] = False
         self._settler.resume(AlarmBook(checkpoint.alarms))
         self._running = None
-
-    # For `Stream` and `trace`; not part of the public API.
-
-    def check(self, readings: Readings) -> None:
-        self._latest.check(readings)
-
-    def reading_times(self) -> Floats:
-        return self._latest.time.copy()
-
-    def restamp(self, later_than: float) -> None:
-        self._latest.restamp(later_than)
-
-    def outlook(self) -> tuple[Bools, float]:
-        return self._settler.outlook()
-
-    def retrace(self, rows: Ints) -> list[Step]:
-        running = self._settler.start_empty()
-        return [running.take(row) for row in rows.tolist()]
 
     def _time(self, time: float | None) -> float:
         if time is None:

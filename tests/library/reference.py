@@ -1,4 +1,4 @@
-"""An independent weighted least-squares estimator: PYPOWER's admittances and derivatives, SciPy's LU."""
+"""An independent least-squares estimator: PYPOWER's admittances and derivatives, SciPy's LU."""
 
 import re
 

@@ -28,8 +28,16 @@ def test_the_estimate_is_the_independent_optimum(name, rng):
 def test_the_three_bus_example_of_abur_and_gomez_exposito(small_network):
     network, points = small_network(
         [(1, 2, 0.01, 0.03), (1, 3, 0.02, 0.05), (2, 3, 0.03, 0.08)],
-        "v1,v,1,,,0.004 v2,v,2,,,0.004 p2,p,2,,,1 q2,q,2,,,1 p12,p,,1,from,0.8 p13,p,,2,from,0.8 "
-        "q12,q,,1,from,0.8 q13,q,,2,from,0.8".split(),
+        [
+            "v1,v,1,,,0.004",
+            "v2,v,2,,,0.004",
+            "p2,p,2,,,1",
+            "q2,q,2,,,1",
+            "p12,p,,1,from,0.8",
+            "p13,p,,2,from,0.8",
+            "q12,q,,1,from,0.8",
+            "q13,q,,2,from,0.8",
+        ],
         loads=(2, 3),
     )
     values = [1.006, 0.968, -50.1, -28.6, 88.8, 117.3, 56.8, 66.3]

@@ -126,7 +126,7 @@ def test_islands_and_criticality_agree_with_dense_ranks(seed, name):
     np.testing.assert_allclose(result.vm_pu, grid.vm_pu, atol=1e-7)
     assert np.ptp((result.va_deg - grid.va_deg)[np.isfinite(result.va_deg)]) < 1e-5
 
-    added = [meter for meter in survey.meters_to_add]
+    added = list(survey.meters_to_add)
     assert len(added) == null_space(rows[points.kind % 2 == 0]).shape[1] - 1
     if added:
         more = [
@@ -157,7 +157,7 @@ def test_a_silent_area_is_reported_or_guessed_and_comes_back(external, rng):
     tracker.update_many(readings := area_readings(grid, grid.scan(rng), silent), 100.0)
     result, alone = tracker.settle(), grid.estimate(readings)
     lost = np.isnan(alone.vm_pu)
-    assert 0 < lost.sum() and lost[silent].sum() == lost.sum()
+    assert lost.sum() > 0 and lost[silent].sum() == lost.sum()
     np.testing.assert_allclose(result.vm_pu[~lost], alone.vm_pu[~lost], atol=1e-8)
     np.testing.assert_allclose(result.va_deg[~lost], grid.va_deg[~lost], atol=0.5)
     alarms = {alarm.kind: alarm for alarm in result.alarms}

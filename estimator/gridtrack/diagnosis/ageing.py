@@ -52,7 +52,7 @@ class Ageing:
     def expired(self, now: float) -> Bools:
         latest = self._latest
         silent = (latest.time < now - self._options.stale_after_s) & np.isfinite(latest.time)
-        return silent & ~self.on_change
+        return np.logical_and(silent, ~self.on_change)
 
     def next_expiry(self, now: float) -> float:
         """The time after `now` at which a point expires if none reports."""
@@ -103,7 +103,7 @@ class Ageing:
                 self._movement = max(self._movement, movement if older.any() else 0.0)
 
     def _size(self) -> Floats:
-        """How much each point would change if the whole grid's loading changed by its own amount."""
+        """About how much each point would change if the grid's loading doubled."""
         latest, kind = self._latest, self._latest.points.kind
         size = np.minimum(abs(latest.value), 1e4)
         flows = size[(kind > Kind.V) & latest.good]

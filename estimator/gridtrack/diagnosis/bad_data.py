@@ -78,7 +78,7 @@ def _describe(fit: Fit, row: int, action: str, converged: bool) -> Alarm:
         unit = "MW" if fit.model.kind[row] == Kind.P_BUS else "Mvar"
         message = (
             f"Bus {bus} is taken to have no injection, but the meters around it show "
-            f"{fit.h[row] * network.base_mva:.4g} {unit}. Check zero_injection and the network file."
+            f"{fit.h[row] * network.base_mva:.4g} {unit}. Check zero_injection and the network."
         )
         return Alarm("bad_data", message, buses=[bus], details={"action": action})
 
@@ -120,8 +120,9 @@ def _describe_misfit(fit: Fit, budget: Budget) -> Alarm:
     score: Floats = (fit.residual**2 / fit.residual_variance() * (fit.weight > 0))[: len(points)]
     worst = [points.ids[row] for row in np.argsort(-score)[:5]]
     message = (
-        f"The readings disagree as a whole (J = {fit.objective:.1f}, limit {limit:.1f}) and no single "
-        f"point explains it; the worst are {name_some(worst)}. Check the sigmas and the network data."
+        f"The readings disagree as a whole (J = {fit.objective:.1f}, limit {limit:.1f}) and "
+        f"no single point explains it; the worst are {name_some(worst)}. "
+        "Check the sigmas and the network data."
     )
     details = {"objective": fit.objective, "threshold": limit, "worst_points": worst}
     return Alarm("bad_data", message, details=details)

@@ -103,7 +103,7 @@ def _cheapest_subset(
     correlation = np.array([evidence.column(row)[pool] for row in pool]) / np.outer(scale, scale)
     beam: list[tuple[float, list[Suspect], Floats, Floats]]
     beam = [(0.0, [], evidence.residual[pool] / scale, correlation)]
-    best_gain, best = -np.inf, []
+    best_gain, best = -np.inf, list[Suspect]()
     for _ in range(most):
         grown: dict[frozenset[int], tuple[float, list[Suspect], Floats, Floats]] = {}
         for gain, chosen, residual, omega in beam:

@@ -1,4 +1,4 @@
-"""Inner loops over stretches of flat arrays. Offsets instead of slices keep them allocation-free."""
+"""Inner loops over stretches of flat arrays. Offsets cost less than slices."""
 
 from gridtrack.arrays import Floats
 from gridtrack.compiled import inlined, unsigned

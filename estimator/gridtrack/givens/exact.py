@@ -56,7 +56,8 @@ class ExactFactor:
     def residual(self) -> Ints:
         """A random y with Aᵀy = 0. It is zero exactly at the rows that the rank depends on."""
         rhs = self._random.integers(1, PRIME, self._matrix.shape[0])
-        x = self._solve(self._matrix.T @ rhs % PRIME, np.zeros(self._tree.column_count, np.int64))
+        gradient = np.asarray(self._matrix.T @ rhs) % PRIME
+        x = self._solve(gradient, np.zeros(self._tree.column_count, np.int64))
         return np.asarray((rhs - self._matrix @ x) % PRIME)
 
     def _solve(self, gradient: Ints, at_free: Ints) -> Ints:

@@ -104,7 +104,7 @@ class Factor:
         return self._add_weight(row, weight)
 
     def reweigh(self, row: int, weight: float) -> bool:
-        """Change a row's weight; zero takes it out. False, and nothing done, where that is unsafe."""
+        """Change a row's weight; zero takes it out. False, with nothing done, if unsafe."""
         loss = self.weight[row] - weight
         if loss > 0 and 1.0 - loss * self.row_variance(row) < _SAFE_DOWNDATE:
             return False

@@ -29,7 +29,7 @@ class Latest:
         self.arrived = np.zeros(count, np.bool_)  # since the last scan closed
         self.newest = -np.inf
         self.skipped = 0
-        self._one = tuple(vars(Readings.of(0, 0.0, 0.0)).values())  # reused for single readings
+        self._one = Readings.of(0, 0.0, 0.0).columns  # reused for single readings
         self._columns = (
             *(points.to_pu, self.table_sigma, self.value, self.sigma, self.time, self.good),
             *(self.previous_value, self.previous_time, self.arrived),
@@ -49,8 +49,7 @@ class Latest:
         """Store readings, and return the points that changed, once each."""
         self.check(readings)
         changed = np.zeros(len(self.value), np.bool_)
-        columns = map(np.ascontiguousarray, vars(readings).values())
-        self.skipped += len(readings) - _put(*columns, changed, *self._columns)
+        self.skipped += len(readings) - _put(*readings.columns, changed, *self._columns)
         self.newest = max(self.newest, float(readings.time.max(initial=-np.inf)))
         return np.flatnonzero(changed)
 

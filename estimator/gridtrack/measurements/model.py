@@ -124,7 +124,7 @@ class Model:
     def linear_entries(self, susceptance: Floats) -> Floats:
         """Block entries of the lossless model, flow = susceptance·(near − far), for both halves."""
         by_terminal = np.repeat(susceptance, 2)
-        entries = np.append(-by_terminal, [0.0, -1.0, 1.0])[self.term]
+        entries: Floats = np.append(-by_terminal, [0.0, -1.0, 1.0])[self.term]
         entries[self.starts[:-1]] = self.sum_terminals(by_terminal) + (self.kind <= Kind.V)
         return entries
 

@@ -38,6 +38,10 @@ class Readings:
             np.full(count, good, np.bool_),
         )
 
+    @property
+    def columns(self) -> tuple[Ints, Floats, Floats, Floats, Bools]:
+        return self.point, self.value, self.time, self.sigma, self.good
+
     def __len__(self) -> int:
         return len(self.point)
 

@@ -39,7 +39,7 @@ class Candidates:
             if wrong := [own.ids[row] for row in np.flatnonzero(~np.isin(own.kind, list(_COLUMN)))]:
                 raise InputError(
                     *(
-                        f"pseudo-measurement {name!r}: only v, p and q at buses and branches can be used"
+                        f"pseudo-measurement {name!r}: use v, p or q at a bus or branch"
                         for name in wrong
                     )
                 )
@@ -138,7 +138,7 @@ class Candidates:
         return self._time < now - self.external.fresh_for_s
 
     def ranked(self, now: float, metered: Bools, closed: Bools) -> Ints:
-        """The candidates that have a value, best first. `metered` marks the buses already in view."""
+        """The candidates that have a value, best first. `metered` marks the buses in view."""
         held = np.isfinite(self._limit)
         _, q_held, v_held = held[: 3 * len(metered)].reshape(-1, 3)[self._bus].T
         kind = np.where(v_held & (self._class == _LOAD), _AT_LIMIT, self._class)
@@ -148,7 +148,7 @@ class Candidates:
         priority[q_held & (self._column == 2)] /= 1000  # a generator at its limit cannot hold V
         priority[held] = np.inf
         # Among equals, choose as a power flow would: loads by their power, and far buses first, so
-        # that what the metered area contradicts is dropped next to it. A far drop is ill-conditioned.
+        # that what the metered area contradicts is dropped next to it, which is well conditioned.
         unnatural = np.where(self._class == _GENERATOR, self._column == 1, 2 * (self._column == 2))
         from_file = self._time == -np.inf
         order = np.lexsort(
@@ -160,11 +160,11 @@ class Candidates:
         origin = metered if metered.any() else self._network.buses.is_reference
         if not origin.any():
             return np.zeros(len(origin))
-        ends = tuple(end[closed] for end in self._network.switch_ends)
+        from_bus, to_bus = self._network.switch_ends
+        ends = from_bus[closed], to_bus[closed]
         graph = sparse.csr_array((np.ones(closed.sum()), ends), shape=(len(origin), len(origin)))
-        return csgraph.dijkstra(
-            graph, directed=False, indices=np.flatnonzero(origin), unweighted=True, min_only=True
-        )
+        sources = np.flatnonzero(origin)
+        return csgraph.dijkstra(graph, False, sources, unweighted=True, min_only=True)
 
 
 def _case_values(network: Network) -> Floats:

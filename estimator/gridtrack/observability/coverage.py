@@ -103,9 +103,8 @@ def find_coverage(
             free_flow = exact.null_vector()
             pinned[flows, half], known[flows, half] = exact.free, free_flow == 0
             rows = np.flatnonzero(model.half == half)
-            predictable[rows] &= (
-                generic_matrix(model, closed, rows)[:, flows] @ free_flow % PRIME == 0
-            )
+            moved = np.asarray(generic_matrix(model, closed, rows)[:, flows] @ free_flow)
+            predictable[rows] &= moved % PRIME == 0
     return Coverage(
         usable,
         predictable,

@@ -28,7 +28,7 @@ DEFAULT_PRIORITIES: Mapping[str, tuple[int, ...]] = {
 
 @dataclass(frozen=True)
 class External:
-    """Turns pseudo-measurements on. With no bus named, all are internal and only lost ones get any."""
+    """Turns pseudo-measurements on. With no bus named, they only stand in for lost telemetry."""
 
     internal: Sequence[
         str | int
@@ -51,7 +51,8 @@ class External:
             if name not in DEFAULT_PRIORITIES:
                 yield f"priorities: unknown kind {name!r}{suggestion(name, DEFAULT_PRIORITIES)}"
             elif len(numbers) != len(DEFAULT_PRIORITIES[name]) or min(numbers) < 0:
-                yield f"priorities: {name} takes {len(DEFAULT_PRIORITIES[name])} numbers, none negative"
+                count = len(DEFAULT_PRIORITIES[name])
+                yield f"priorities: {name} takes {count} numbers, none negative"
 
     def areas(self, network: Network) -> tuple[Bools, Bools]:
         """By bus: external, and boundary."""

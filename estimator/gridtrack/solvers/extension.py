@@ -152,7 +152,7 @@ class Extender:
 
     def _ranked(self, inner: Fit, now: float) -> Ints:
         rows = self._count + self.candidates.ranked(now, inner.known_buses, inner.closed)
-        return rows[self._critical.modelled[rows]]
+        return np.compress(self._critical.modelled[rows], rows)
 
     def _remember(self, inner: Fit, now: float) -> None:
         """The last estimate of a bus is the best guess for it once its telemetry is lost."""

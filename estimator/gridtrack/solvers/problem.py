@@ -57,7 +57,7 @@ class Problem:
 def zero_injection_buses(
     network: Network, points: Points, choice: str | Sequence[str | int]
 ) -> Ints:
-    """The buses that the `zero_injection` option means. Hidden buses with nothing on them always."""
+    """The buses that the `zero_injection` option means, and the bare hidden ones."""
     buses = network.buses
     bare = ~buses.has_injection & ~buses.is_reference & buses.in_service
     bare[network.generators.bus] = False

@@ -18,7 +18,7 @@ def flat_start(model: Model, closed: Bools, islands: Islands) -> Floats:
 
 
 def align(x: Floats, model: Model, islands: Islands, coverage: Coverage, value: Floats) -> None:
-    """Turn each observable island to its angle points, or else to 0° at its anchor. Dead buses get no voltage."""
+    """Turn each island to its angle points, or to 0° at its anchor; zero the dead buses."""
     angle, magnitude = x[: 2 * model.node_count].reshape(-1, 2).T
     magnitude[model.node_of_bus[~islands.energised]] = 0.0
     rows = model.angle_rows[coverage.usable[model.angle_rows]]

@@ -36,6 +36,7 @@ class Tableau:
         self._factors = splu(matrix)
         self._size = matrix.shape[0]
         solution = self._factors.solve(np.concatenate([residual, np.zeros(len(prior_variance))]))
+        self.multipliers: Floats
         self.multipliers, self._step = np.split(solution, [len(residual)])
         self.objective = float(np.sum(self.multipliers[self._is_measurement] ** 2))
 
@@ -66,4 +67,5 @@ class Tableau:
         repeat one another.
         """
         variance = np.sum(columns[self._is_measurement] ** 2, axis=0)
-        return self.multipliers[rows] / np.sqrt(np.where(variance > 1e-6, variance, np.nan))
+        deviation: Floats = np.sqrt(np.where(variance > 1e-6, variance, np.nan))
+        return self.multipliers[rows] / deviation

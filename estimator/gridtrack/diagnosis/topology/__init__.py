@@ -1,1 +1,1 @@
-"""Wrong switch positions: `zone` and `subnetwork` narrow down, `breakers` names, `search` confirms."""
+"""Wrong switches: `zone` and `subnetwork` narrow down, `breakers` names, `search` confirms."""

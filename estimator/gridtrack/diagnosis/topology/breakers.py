@@ -51,7 +51,7 @@ def nominate(model: Generalized, switches: Ints, tail: float) -> Nomination:
     def drop_innocents(kept: list[int]) -> list[int]:
         for suspect in kept.copy():
             rest = [other for other in kept if other != suspect]
-            freed = np.count_nonzero(np.isin(owner, suspects) & ~np.isin(owner, rest))
+            freed = int(np.sum(np.isin(owner, suspects) & ~np.isin(owner, rest)))
             if whole - explained(rest) <= slack + chi_square_limit(min(freed, model.dof), tail):
                 kept = rest
         return kept

@@ -73,9 +73,7 @@ class Search:
         self._station, self._price = station, price
         self._limit = screen.budget.residual_limit
         self._to_beat = cost(by_meters, self._limit)
-        self._blamed = np.count_nonzero(by_meters.fit.left_out & ~fit.left_out) + len(
-            by_meters.kept
-        )
+        self._blamed = int(np.sum(by_meters.fit.left_out & ~fit.left_out)) + len(by_meters.kept)
         self._trials: dict[Move, Trial | None] = {}
 
     def run(self) -> Diagnosis | None:

@@ -138,7 +138,7 @@ class SwitchWatch:
         return notes
 
     def as_shown(self, fit: Fit) -> Fit:
-        """The fit to publish: with the reported positions, where the user wants no inferred ones."""
+        """The fit to publish: with the reported positions, if inferred ones are not wanted."""
         overruled = frozenset(self._flipped - set(self._unknown))
         return fit if self._use_inferred or not overruled else moved_fit(fit, overruled)
 
@@ -162,7 +162,7 @@ class SwitchWatch:
         return self._check_unknown(screening, screen) if screening.converged else screening
 
     def _review(self, screening: Screening, screen: Screen) -> Screening:
-        """Findings that the readings merely tolerate would last for ever, so they are put to the test."""
+        """Test old findings again: those that the readings merely tolerate would never end."""
         limit = screen.budget.residual_limit
         for alarm in self._alarms.copy():
             move = frozenset(self._indices(alarm.details["inferred"]))
@@ -260,7 +260,8 @@ class SwitchWatch:
         ]
         message = f"By the readings, switch {name_some(claims)}."
         if others:
-            message += f" The data cannot tell this from a wrong report of {name_some([ids[s] for s in others])}."
+            names = name_some([ids[s] for s in others])
+            message += f" The data cannot tell this from a wrong report of {names}."
         which = "inferred" if self._use_inferred else "reported"
         details = {
             "reported": {ids[s]: _WORDS[bool(reported[s])] for s in wrong + others},

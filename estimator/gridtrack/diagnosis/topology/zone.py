@@ -59,9 +59,7 @@ def rank_switches(evidence: Evidence, limit: float, station: Ints) -> list[Candi
             if part == half:
                 ends = np.isin(station[model.bus], [from_station[switch], to_station[switch]])
                 related = (model.switch == switch) | (model.is_injection & ends)
-                count = np.count_nonzero(
-                    related & is_point & (model.half == half) & (fit.weight > 0)
-                )
+                count = int(np.sum(related & is_point & (model.half == half) & (fit.weight > 0)))
                 size = abs(left) / fit.sigma * is_point * (fit.weight > 0)
                 sensitive = np.argpartition(-size, min(count, len(size) - 1))[:count]
                 index = np.isin(sensitive, symptomatic).sum() / max(count, 1)
@@ -87,7 +85,7 @@ def _incidence(evidence: Evidence, switch: int, station: Ints) -> Floats:
     model, network = fit.model, fit.problem.network
     on_it = (model.switch == switch) & (model.kind != Kind.I_MAGNITUDE)
     at_to_end = (model.kind >= Kind.P_BRANCH) & (model.element % 2 == 1)
-    incidence = on_it * np.where(at_to_end, -1.0, 1.0)
+    incidence: Floats = on_it * np.where(at_to_end, -1.0, 1.0)
     for sign, ends in zip((1.0, -1.0), network.switch_ends, strict=True):
         bus = ends[switch]
         if not fit.islands.energised[bus]:  # a line cut off by breakers would feed its substation
