@@ -5,8 +5,8 @@ set -eu
 
 built="$(dirname "$0")/kernels"
 
-# Another build's kernels must go: Numba notices a change to a kernel's own file, but not to the
-# files of the functions that it calls. The id is copied last, so that half a copy is done again.
+# Another build's kernels go, or they would pile up with every upgrade.
+# The id is copied last, so that half a copy is done again.
 seed() {
     mkdir -p "$NUMBA_CACHE_DIR" &&
         find "$NUMBA_CACHE_DIR" -type f \( -name '*.nbi' -o -name '*.nbc' \) -delete &&

@@ -40,11 +40,15 @@ class Stack(contextlib.ExitStack):
         self.ports = {name: free_port() for name in self.services}
         self._processes = {}
 
-    def start_broker(self):
+    def start_broker(self, *more_users):
         tool("mosquitto")
         root = self._mount("mosquitto")
         for file in (root / "deploy").iterdir():
             file.write_text(self._inside("mosquitto", file.read_text()))
+        script = root / "deploy/start-broker.sh"
+        for user in more_users:
+            self.passwords[f"{user.upper()}_PASSWORD"] = user
+            script.write_text(_replace(script.read_text(), " reader ", f" {user} {user} reader "))
         config = root / "deploy/mosquitto.conf"
         listener = f"user {getpass.getuser()}\nlistener {self.ports['mosquitto']} {HOST}"
         config.write_text(_replace(config.read_text(), "listener 1883", listener))

@@ -1,7 +1,10 @@
 import paho.mqtt.client as mqtt
 import pytest
 
+from gridtrackd.inbound import subscriptions
+from gridtrackd.settings import load_settings
 from tests.daemon.broker import HOST, wait_until
+from tests.deploy.shipped import ROOT
 
 INPUTS = ["measurement", "measurement/v1", "switch/branch-7"]
 OUTPUTS = ["estimate", "estimate/branches", "bus/1", "alarm", "alarms", "rejected", "status"]
@@ -59,3 +62,30 @@ def test_an_absent_estimator_is_kept_more_than_the_default_queue(stack):
     client.disconnect()
     client.loop_stop()
     assert heard == list(range(5000))
+
+
+@pytest.mark.parametrize(("own", "other"), [("high", "low"), ("low", "high")])
+def test_an_area_hears_its_neighbour_and_cannot_speak_for_it(stack, own, other):
+    stack.start_broker(f"estimator-{own}", f"estimator-{other}")
+    settings = load_settings(ROOT / f"config/two-areas/{own}.toml", {})
+    prefix, (neighbour,) = settings.mqtt.prefix, settings.external.neighbours
+
+    def retain(user, topics):
+        with stack.client(user) as sender:
+            for topic in topics:
+                sender.client.publish(topic, user, qos=1, retain=True).wait_for_publish(30)
+
+    def hear(user, filters, count):
+        with stack.client(user) as listener:
+            listener.client.subscribe([(wanted, 1) for wanted in filters])
+            wait_until(lambda: len(listener.messages) >= count, what=f"{count} topics")
+        return {topic: heard[-1].payload.decode() for topic, heard in listener.messages.items()}
+
+    inputs = dict.fromkeys((f"{prefix}/{topic}" for topic in INPUTS), "telemetry")
+    inputs[f"{neighbour}/estimate"] = f"estimator-{other}"
+    outputs = dict.fromkeys((f"{prefix}/{topic}" for topic in OUTPUTS), f"estimator-{own}")
+    for topic, user in inputs.items():
+        retain(user, [topic])
+    retain(f"estimator-{own}", [*inputs, *outputs])
+    assert hear(f"estimator-{own}", subscriptions(settings), len(inputs)) == inputs
+    assert hear("reader", ["#"], len(inputs | outputs)) == inputs | outputs
