@@ -71,7 +71,7 @@ def power_flow(
     in_use = closed[: len(branches)] & live[branches.from_bus] & live[branches.to_bus]
     equations = _Equations(
         _admittance(network, in_use, node, count, live),
-        _sum_by(node, scheduled, count),
+        sum_by(node, scheduled, count),
         free_angle=np.flatnonzero(live_node & ~slack_node),
         free_magnitude=np.flatnonzero(live_node & np.isnan(held_vm)),
     )
@@ -130,7 +130,7 @@ def _schedule_pu(network: Network, island: Ints, load_scale: float | Floats) -> 
     growth = np.divide(after, before, out=np.ones(len(before)), where=before > 0)
     generation = generators.p_mw * growth[island[generators.bus]] + 1j * generators.q_mvar
     load = (buses.load_mw + 1j * buses.load_mvar) * load_scale
-    return (_sum_by(generators.bus, generation, len(buses)) - load) / network.base_mva
+    return (sum_by(generators.bus, generation, len(buses)) - load) / network.base_mva
 
 
 def _admittance(
@@ -220,7 +220,7 @@ def _at_nodes(node: Ints, marked: Bools, count: int) -> Bools:
     return np.bincount(node[marked], minlength=count) > 0
 
 
-def _sum_by(group: Ints, values: Complexes, count: int) -> Complexes:
+def sum_by(group: Ints, values: Complexes, count: int) -> Complexes:
     total = np.zeros(count, np.complex128)
     np.add.at(total, group, values)
     return total
