@@ -25,6 +25,8 @@ COMMANDS = (
     "record",
     "replay",
     "alarms",
+    "observe",
+    "contingency",
 )
 
 

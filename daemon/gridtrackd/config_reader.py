@@ -46,6 +46,8 @@ def read_config(path: Path, root: type[Root], environment: Mapping[str, str]) ->
     reader = _Reader(path)
     tables = reader.fold_keys(_parse_toml(path), "")
     kinds = get_type_hints(root)
+    optional = [name for name, kind in kinds.items() if type(None) in get_args(kind)]
+    kinds |= {name: get_args(kinds[name])[0] for name in optional}
     for name in [name for name in tables if name not in kinds]:
         homes = [section for section, kind in kinds.items() if name in _keys_of(kind)]
         if homes and not isinstance(tables[name], dict):
@@ -61,12 +63,15 @@ def read_config(path: Path, root: type[Root], environment: Mapping[str, str]) ->
                 reader.section(f"[[{name}]] {number}", get_args(kind)[0], table, {})
                 for number, table in enumerate(listed if isinstance(listed, list) else [listed], 1)
             )
-        else:
+        elif name not in optional or name in tables or name in overrides:
             table = tables.get(name, {})
             sections[name] = reader.section(f"[{name}]", kind, table, overrides.get(name, {}))
     if reader.problems:
         raise InputError(*reader.problems)
-    return root(**sections)
+    config = root(**sections)
+    if problems := [f"{path}: {problem}" for problem in config.problems()]:
+        raise InputError(*problems)
+    return config
 
 
 class _Reader:

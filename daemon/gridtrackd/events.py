@@ -72,6 +72,18 @@ class SwitchEvent(NamedTuple):
     arrival: float
 
 
+class Offer(NamedTuple):
+    """A neighbour's estimate, or one part of it. NaN offers nothing."""
+
+    topic: str
+    bus_ids: list[str]
+    vm_pu: Floats
+    p_mw: Floats
+    q_mvar: Floats
+    time: float
+    arrival: float
+
+
 @dataclass(frozen=True)
 class Refusal:
     """A message, or `count` of its entries, that cannot be used. `reason` is the first one's."""
@@ -82,11 +94,14 @@ class Refusal:
     unknown_id: str = ""  # for `Decoder.explain`, whose suggestion is too slow for every message
 
 
-Event = Reading | Batch | SwitchEvent | Refusal
+Event = Reading | Batch | SwitchEvent | Offer | Refusal
 
 
-def feed(stream: "Stream", event: Reading | Batch | SwitchEvent) -> list[Estimate]:
+def feed(stream: "Stream", event: Reading | Batch | SwitchEvent | Offer) -> list[Estimate]:
     """Hand an event to the stream, and return the scans that it closed."""
+    if isinstance(event, Offer):
+        stream.tracker.offer(event.bus_ids, event.vm_pu, event.p_mw, event.q_mvar, event.time)
+        return []
     if isinstance(event, SwitchEvent):
         return stream.set_switch(*event)
     batch = Batch.of([event]) if isinstance(event, Reading) else event

@@ -27,6 +27,7 @@ from gridtrackd import fields
 from gridtrackd.events import Batch, Cause, Event, Reading, Refusal, SwitchEvent
 from gridtrackd.fields import LARGEST_VALUE, Refused, shown
 from gridtrackd.mapping import Mapping
+from gridtrackd.neighbours import Neighbours, neighbour_filters
 from gridtrackd.settings import Settings
 
 _OUTPUT_TOPICS = ("estimate", "bus", "alarm", "alarms", "rejected", "status")
@@ -70,7 +71,11 @@ def subscriptions(settings: Settings) -> list[str]:
     """The topic filters of everything the estimator takes in."""
     prefix = settings.mqtt.prefix
     own = [f"{prefix}/measurement", f"{prefix}/measurement/+/#", f"{prefix}/switch/#"]
-    return list(dict.fromkeys(own + [source.topic for source in settings.input]))
+    return list(
+        dict.fromkeys(
+            own + neighbour_filters(settings) + [source.topic for source in settings.input]
+        )
+    )
 
 
 class Decoder:
@@ -79,6 +84,7 @@ class Decoder:
         self._limits = settings.limits
         self._points = points.index
         self._switches = network.switch_index
+        self._neighbours = Neighbours(settings, network)
         self._routes: list[tuple[str, Route]] = [
             (source.topic, partial(self._mapped, Mapping(source))) for source in settings.input
         ]
@@ -95,10 +101,14 @@ class Decoder:
         message = Message(topic, payload, arrival, retained)
         own = topic[len(self._prefix) :] if topic.startswith(self._prefix) else ""
         kind, slash, name = own.partition("/")
-        if kind in _OUTPUT_TOPICS:  # a wide filter also matches these, refusals included
+        is_neighbours = topic in self._neighbours.prefix_of
+        if kind in _OUTPUT_TOPICS and not is_neighbours:  # a wide filter also matches these
             return []
         try:
             self._check_size(payload)
+            if is_neighbours:
+                offer = self._neighbours.decode(topic, payload, arrival)
+                return [offer] if offer else []
             if kind == "measurement":
                 self._check_rate(arrival)
                 return [self._single(name, message)] if slash else self._batch(message)

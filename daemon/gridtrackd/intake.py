@@ -14,7 +14,7 @@ import numpy as np
 
 from gridtrack.measurements.points import Points
 from gridtrack.network.model import Network
-from gridtrackd.events import Batch, Reading, Refusal, SwitchEvent
+from gridtrackd.events import Batch, Offer, Reading, Refusal, SwitchEvent
 from gridtrackd.inbound import Decoder, Message
 from gridtrackd.metrics import Metrics
 from gridtrackd.overload import Rounds, Skimmer
@@ -48,6 +48,7 @@ class Work(NamedTuple):
     batch: Batch | None
     switch_events: list[SwitchEvent]
     now: float
+    offers: list[Offer]  # they do not queue behind a backlog
 
 
 class Intake:
@@ -67,6 +68,7 @@ class Intake:
         self._queue: deque[Batch | SwitchEvent] = deque()
         self._singles: list[Reading] = []  # they come after everything in the queue
         self._skimmer = Skimmer(settings)  # and what it holds comes after those
+        self._offers: dict[str, Offer] = {}  # the newest of each neighbour and part
         self._overload: Rounds | None = None
         self._messages = 0
         self._switch_events = 0
@@ -101,7 +103,7 @@ class Intake:
             if self._overload and count:
                 self._overload.worked += count
                 self._overload.busy_s += self._clock.now() - since
-            if not (self._queue or self._singles or self._closed):
+            if not (self._queue or self._singles or self._offers or self._closed):
                 overload = self._overload
                 self._changed.wait(overload.left_s(self._clock.now()) if overload else wait_s)
             now = self._clock.now()
@@ -112,9 +114,10 @@ class Intake:
             self._handed_over = (len(batch) if batch else 0, now)
             if self._closed and not (batch or events):
                 return None
+            offers, self._offers = list(self._offers.values()), {}
             if self._queue:
-                return Work(batch, events, _arrival(self._queue[0]))
-            return Work(batch, events, self._skimmer.first_arrival or now)
+                return Work(batch, events, _arrival(self._queue[0]), offers)
+            return Work(batch, events, self._skimmer.first_arrival or now, offers)
 
     def close(self) -> None:
         with self._changed:
@@ -157,6 +160,10 @@ class Intake:
                 self._metrics.received.inc(event.count)
                 self._metrics.refused.labels(event.cause).inc(event.count)
                 refusals.append(event)
+            elif isinstance(event, Offer):
+                self._metrics.neighbour_estimates.inc()
+                if event.time >= self._offers.get(event.topic, event).time:
+                    self._offers[event.topic] = event
             else:
                 self._put(event)
         return refusals

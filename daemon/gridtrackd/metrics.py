@@ -32,6 +32,9 @@ class Metrics:
         self.switch_events_merged = counter(
             "switch_events_merged", "Switch events folded into a newer one of the same switch"
         )
+        self.neighbour_estimates = counter(
+            "neighbour_estimates", "Settled estimates, or parts of them, received from neighbours"
+        )
         self.queue_depth = gauge("queue_depth", "Readings waiting for the estimator")
 
         self.update_seconds = histogram("update_seconds", "Time to take one group of readings")
@@ -41,6 +44,7 @@ class Metrics:
         self.threshold = gauge("objective_threshold", "The chi-square limit on J")
         self.dof = gauge("degrees_of_freedom", "Degrees of freedom of the last scan")
         self.observable = gauge("observable", "1 if the last scan covered every energised bus")
+        self.pseudo_measurements = gauge("pseudo_measurements", "How many the last scan used")
         self.estimate_time = gauge(
             "last_estimate_timestamp_seconds", "When the last settled estimate was made"
         )
@@ -82,6 +86,7 @@ class Metrics:
         self.threshold.set(estimate.threshold)
         self.dof.set(estimate.dof)
         self.observable.set(estimate.observable)
+        self.pseudo_measurements.set(len(estimate.pseudo_measurements))
         if estimate.settled:
             self.estimate_time.set(now)
             self.data_time.set(estimate.time)

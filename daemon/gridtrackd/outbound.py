@@ -1,8 +1,8 @@
 """The payloads that the daemon publishes, and how they are kept under the size limit."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress, islice
 from typing import Any
 from urllib.parse import quote
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from gridtrack.alarms import Alarm
 from gridtrack.arrays import Floats
+from gridtrack.network.model import Network
 from gridtrack.results import Estimate
 
 SCHEMA = 1
@@ -53,6 +54,7 @@ def estimate_payload(estimate: Estimate, seq: int = 0) -> Payload:
         "notes": estimate.notes,
         "inferred_positions": dict(estimate.inferred_positions),
         "unverified_switches": estimate.unverified_switches,
+        "pseudo_measurements": estimate.pseudo_measurements,
         "bus": {
             "id": list(estimate.bus_ids),
             "vm_pu": _column(estimate.vm_pu, 10),
@@ -67,10 +69,13 @@ def estimate_payload(estimate: Estimate, seq: int = 0) -> Payload:
     }
 
 
-def branches_payload(estimate: Estimate, branch_ids: Sequence[str], seq: int = 0) -> Payload:
+def branches_payload(estimate: Estimate, network: Network, seq: int = 0) -> Payload:
     flows = {name: _column(values, 9) for name, values in vars(estimate.flows).items()}
-    closed = estimate.closed[: len(branch_ids)].tolist()
-    return _header(estimate, seq) | {"branch": {"id": list(branch_ids), **flows, "closed": closed}}
+    of_branches, of_breakers = np.split(estimate.closed, [len(network.branches)])
+    return _header(estimate, seq) | {
+        "open_breakers": list(compress(network.breakers.ids, (~of_breakers).tolist())),
+        "branch": {"id": list(network.branches.ids), **flows, "closed": of_branches.tolist()},
+    }
 
 
 def bus_payloads(estimate: Payload) -> Iterator[Payload]:
@@ -117,6 +122,22 @@ def encode_table(topic: str, payload: Payload, table: str) -> list[tuple[str, by
             later = [(f"{topic}/part/{part}", data) for part, data in enumerate(parts[1:], 2)]
             return [*later, (topic, parts[0])]
         rows = math.ceil(rows / 2)
+
+
+def join_table(topic: str, heard: Mapping[str, Payload], table: str) -> Payload | None:
+    """Undo `encode_table`, given the last payload of each topic. None while a part is missing."""
+    try:
+        first = heard[topic]
+        later = (heard[f"{topic}/part/{part}"] for part in range(2, first.get("parts", 1) + 1))
+        parts = [first, *later]
+        if len({(part["seq"], part["time"]) for part in parts}) > 1:
+            return None
+        columns = {
+            name: [cell for part in parts for cell in part[table][name]] for name in first[table]
+        }
+    except (KeyError, TypeError):
+        return None
+    return first | {table: columns}
 
 
 def encode_alarm(alarm: Alarm) -> bytes:

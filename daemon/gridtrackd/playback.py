@@ -15,7 +15,7 @@ from gridtrack.errors import InputError
 from gridtrack.formats import read_readings
 from gridtrack.results import Estimate
 from gridtrack.stream import Stream
-from gridtrackd.events import Refusal, feed
+from gridtrackd.events import Offer, Refusal, feed
 from gridtrackd.grid import load_tracker
 from gridtrackd.inbound import Decoder, Message
 from gridtrackd.recording import read_recording
@@ -53,6 +53,8 @@ class Playback:
 
     def _take(self, message: Message) -> Iterator[Estimate]:
         for event in self._decoder.decode(*message):
+            if isinstance(event, Offer):  # a scan that fell quiet earlier closes without it
+                yield from self._stream.tick(event.arrival)
             if not isinstance(event, Refusal):
                 yield from feed(self._stream, event)
                 continue

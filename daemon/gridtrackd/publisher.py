@@ -41,7 +41,7 @@ class Publisher:
         sequence: Iterator[int],
         deliver: Callable[[Result], object],
     ) -> None:
-        self._branch_ids = network.branches.ids if settings.branches else None
+        self._network, self._branches = network, settings.branches
         self._bus_topics = settings.bus_topics
         if settings.bus_topics is None:
             self._bus_topics = len(network.buses.ids[network.buses.listed]) <= _BUS_TOPICS_UP_TO
@@ -62,8 +62,8 @@ class Publisher:
         seq = next(self._sequence)
         payload = outbound.estimate_payload(estimate, seq)
         messages = outbound.encode_table("estimate", payload, "bus")
-        if self._branch_ids is not None:
-            flows = outbound.branches_payload(estimate, self._branch_ids, seq)
+        if self._branches:
+            flows = outbound.branches_payload(estimate, self._network, seq)
             messages[:0] = outbound.encode_table("estimate/branches", flows, "branch")
         self._metrics.count_scan(estimate, time.time())
         self._deliver(Result(Outgoing(scan=messages), estimate))

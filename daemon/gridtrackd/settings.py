@@ -1,12 +1,15 @@
 """The config file's sections. A new section is a struct and a field of `Settings`."""
 
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-from msgspec import Meta, field
+from msgspec import Meta, defstruct, field
 
+from gridtrack.errors import InputError
+from gridtrack.observability.external import External
 from gridtrack.options import Options
 from gridtrackd.config_reader import InputFile, Secret, Section, read_config
 from gridtrackd.json_paths import Template, parse_path
@@ -14,6 +17,11 @@ from gridtrackd.json_paths import Template, parse_path
 Count = Annotated[int, Meta(ge=1, le=10**12)]
 Seconds = Annotated[float, Meta(gt=0, le=1e12)]
 Text = Annotated[str, Meta(min_length=1, max_length=1000)]
+
+
+def _prefix_problems(key: str, prefix: str) -> Iterator[str]:
+    if set(prefix) & set("+#\0") or prefix.endswith("/") or prefix.startswith("$"):
+        yield f"{key}: {prefix!r} must not hold + or #, start with $ or end with /"
 
 
 class NetworkSettings(Section, frozen=True):
@@ -45,9 +53,7 @@ class MqttSettings(Section, frozen=True):
         return bool(self.tls or self.ca_file or self.cert_file)
 
     def problems(self) -> Iterator[str]:
-        prefix = self.prefix
-        if set(prefix) & set("+#\0") or prefix.endswith("/") or prefix.startswith("$"):
-            yield f"prefix: {prefix!r} must not hold + or #, start with $ or end with /"
+        yield from _prefix_problems("prefix", self.prefix)
         if set(self.host) & set("/ ") or self.host.count(":") == 1:
             yield "host: give only the name or address; the port and TLS have their own keys"
         for key in ("username", "password"):
@@ -57,6 +63,42 @@ class MqttSettings(Section, frozen=True):
             yield "username: a password needs a user name"
         if self.key_file and not self.cert_file:
             yield "cert_file: key_file needs its certificate"
+
+
+if TYPE_CHECKING:
+    _ExternalKeys = Section
+else:  # the library's fields, as a section so that their types are checked
+    _ExternalKeys = defstruct(
+        "_ExternalKeys",
+        [
+            (key.name, key.type, field(default_factory=key.default_factory))
+            if key.default is dataclasses.MISSING
+            else (key.name, key.type, key.default)
+            for key in dataclasses.fields(External)
+        ],
+        bases=(Section,),
+        frozen=True,
+    )
+
+
+class ExternalSettings(_ExternalKeys, frozen=True):
+    pseudo: InputFile | None = None
+    neighbours: tuple[Text, ...] = ()  # the prefixes of other daemons
+
+    def options(self) -> External:
+        keys = dataclasses.fields(External)
+        return External(**{key.name: getattr(self, key.name) for key in keys})
+
+    def problems(self) -> Iterator[str]:
+        for prefix in self.neighbours:
+            yield from _prefix_problems("neighbours", prefix)
+        try:
+            options = self.options()
+        except InputError as error:
+            yield from error.problems
+        else:
+            if self.neighbours and not (options.internal or options.external):
+                yield "neighbours: needs internal or external, since only external buses are taken"
 
 
 class HttpSettings(Section, frozen=True):
@@ -153,6 +195,15 @@ class Settings(Section, frozen=True):
     limits: LimitSettings = field(default_factory=LimitSettings)
     log: LogSettings = field(default_factory=LogSettings)
     input: tuple[InputSettings, ...] = ()
+    external: ExternalSettings | None = None  # None: no pseudo-measurements
+
+    @property
+    def neighbours(self) -> tuple[str, ...]:
+        return self.external.neighbours if self.external else ()
+
+    def problems(self) -> Iterator[str]:
+        if self.mqtt.prefix in self.neighbours:
+            yield f"[external] neighbours: {self.mqtt.prefix!r} is this daemon's own prefix"
 
 
 def load_settings(path: str | Path, environment: Mapping[str, str] | None = None) -> Settings:

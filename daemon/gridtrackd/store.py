@@ -224,6 +224,14 @@ def read_history(
         return [_unpack_alarm(alarm) for (alarm,) in reversed(rows)]
 
 
+def read_checkpoint(path: Path) -> Checkpoint:
+    """The saved readings, positions and alarms. Safe beside a daemon."""
+    with _reading(path) as database:
+        if _check_format(database, path):
+            return Checkpoint({}, {}, [])
+        return Store(StateSettings(), Metrics())._read(database)[0]
+
+
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[sqlite3.Connection]:
     try:

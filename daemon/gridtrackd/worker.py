@@ -89,7 +89,12 @@ class Worker:
 
     def _step(self, work: Work) -> None:
         if work.batch:
+            for offer in work.offers:
+                if offer.arrival < work.batch.arrival[-1]:  # in time for this scan
+                    feed(self._stream, offer)
             self._take(work.batch)
+        for offer in work.offers:  # a repeat changes nothing
+            feed(self._stream, offer)
         # Stored first: whatever happens next, a restart has these positions.
         self._store.save_positions(work.switch_events)
         for event in work.switch_events:

@@ -55,7 +55,7 @@ def test_example_mappings_feed_the_ids_they_claim(site, example):
 
 @pytest.mark.parametrize(("section", "kind"), get_type_hints(Settings).items())
 def test_every_key_is_documented_with_its_default(section, kind):
-    heading = f"[[{section}]]" if get_args(kind) else f"[{section}]"
+    heading = f"[[{section}]]" if ... in get_args(kind) else f"[{section}]"
     documented = {
         key: tomllib.loads(f"x = {default}")["x"] if default else None
         for key, default in rows(CONFIGURATION, heading).items()

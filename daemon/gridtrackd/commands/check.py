@@ -26,7 +26,7 @@ def check(config: Path, /) -> None:
 
     from gridtrackd.broker import tls_context
     from gridtrackd.commands.outcome import is_usable
-    from gridtrackd.grid import load_tracker
+    from gridtrackd.grid import external_buses, load_tracker
     from gridtrackd.settings import load_settings
 
     settings = load_settings(config)
@@ -48,9 +48,13 @@ def check(config: Path, /) -> None:
     _list("Dead, with no path to a source", ids[~estimate.energised].tolist(), "bus")
     if any(alarm.kind == "diverged" for alarm in estimate.alarms):
         raise Failure("observability is unknown: the estimate diverged on noise-free readings")
+    _list("Known only through pseudo-measurements", ids[estimate.rests_on_pseudo].tolist(), "bus")
     if estimate.observable:
         say(f"Observable, with {counted(estimate.dof, 'degree')} of freedom.", "green")
-    _list("Unobservable", ids[unknown & estimate.energised].tolist(), "bus")
+    unknown &= estimate.energised
+    external = external_buses(settings, network)[network.buses.listed]
+    _list("Unobservable", ids[unknown & ~external].tolist(), "bus")
+    _list("External, with no values yet", ids[unknown & external].tolist(), "bus")
     _list("Critical, so an error there cannot be seen", estimate.critical_points, "point")
     if is_usable(estimate) and not estimate.critical_points:
         say("No critical points: other points check each one.", "green")

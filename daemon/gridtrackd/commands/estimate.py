@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gridtrack
-from gridtrack.alarms import name_some
 from gridtrack.errors import InputError
 from gridtrack.options import Method, Options
 from gridtrackd import terminal
-from gridtrackd.terminal import Failure, counted, note, number, say
+from gridtrackd.terminal import Failure, counted, number, say
 
 if TYPE_CHECKING:
     from gridtrack import Estimate, Network, Points, Step
@@ -43,6 +42,7 @@ def estimate(
         json: Print the estimate and its alarms as one JSON object.
     """
     from gridtrackd.commands.outcome import is_usable, with_alarms
+    from gridtrackd.snapshot import newest_readings
 
     listed = [bus.strip() for bus in zero_injection.split(",")]
     options: dict[str, Any] = {
@@ -53,7 +53,7 @@ def estimate(
     grid, plan, values = _read_grid(network, switches, points, needs_values=readings is None)
     time = math.nan
     if readings is not None:
-        plan, values, time = _read_snapshot(readings, plan)
+        plan, values, time = newest_readings(readings, plan)
     result = gridtrack.estimate(grid, plan, values, **options)
     if not math.isnan(time):
         alarms = [replace(alarm, time=time) for alarm in result.alarms]
@@ -88,30 +88,6 @@ def _read_grid(
     if not len(points):
         raise InputError(f"{path}: the file holds no measurements; give --points and --readings")
     return network if switches is None else add_switches(network, switches), points, values
-
-
-def _read_snapshot(path: Path, points: "Points") -> tuple["Points", dict[str, float], float]:
-    """The points with the table's own sigmas, each one's newest good value, and the time."""
-    import numpy as np
-
-    readings = gridtrack.read_readings(path, points)
-    newest_first = readings[np.argsort(-readings.time, kind="stable")]
-    _, first, of_point = np.unique(newest_first.point, return_index=True, return_inverse=True)
-    newest = newest_first[first]
-    rivals = ~(newest_first.time < newest.time[of_point])
-    rivals &= newest_first.value != newest.value[of_point]
-    if rivals.any():
-        names = name_some([points.ids[point] for point in np.unique(newest_first.point[rivals])])
-        raise InputError(f"{path}: several values for {names}, and no time tells which is newest")
-    if len(newest) < len(readings):
-        note(f"{path}: taking each point's newest reading; `gridtrack replay` takes them all.")
-    sigma = points.sigma.copy()
-    sigma[newest.point] = np.where(np.isnan(newest.sigma), sigma[newest.point], newest.sigma)
-    in_file_order = newest[np.argsort(np.unique(readings.point, return_index=True)[1])]
-    good = in_file_order[in_file_order.good]
-    ids = (points.ids[point] for point in good.point)
-    values = dict(zip(ids, good.value.tolist(), strict=True))
-    return replace(points, sigma=sigma), values, float(newest.time.max())
 
 
 def _print_trace(steps: list[tuple[str, "Step"]]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,7 +26,7 @@ _TIMED = re.compile(rf"(?P<ids>.*)@(?P<start>{_SECONDS})(?:-(?P<end>{_SECONDS}))
 def simulate(
     config: Path,
     /,
-    *,
+    *areas: Path,
     rate: Positive = 1.0,
     duration: Positive | None = None,
     scans: Count | None = None,
@@ -48,6 +49,7 @@ def simulate(
 
     Args:
         config: The TOML config file.
+        areas: Configs of further daemons on the same network and broker, fed from the same flow.
         rate: Scans a second.
         duration: Stop after this many seconds.
         scans: Stop after this many scans.
@@ -61,13 +63,12 @@ def simulate(
         misreport: Switches that report the position they are not in.
         silence: Buses whose points send nothing.
     """
+    from gridtrackd.areas import load_areas
     from gridtrackd.foreground import run_until_stopped
-    from gridtrackd.grid import load_grid
-    from gridtrackd.settings import load_settings
     from gridtrackd.simulator import NoPowerFlow, Simulator
 
-    settings = load_settings(config)
-    simulator = Simulator(*load_grid(settings), seed=seed, load_swing=load_swing, noise=noise)
+    mqtt, network, points, audience = load_areas([config, *areas])
+    simulator = Simulator(network, points, seed=seed, load_swing=load_swing, noise=noise)
     asked: dict[FaultKind, tuple[str, ...]] = {
         "gross_error": gross_error,
         "switch": switch,
@@ -82,7 +83,7 @@ def simulate(
                 raise InputError(f"--{kind.replace('_', '-')} {text}: {error}") from None
     limits = scans or math.inf, duration or math.inf
     try:
-        run_until_stopped(_send(simulator, settings.mqtt, rate, *limits, singly))
+        run_until_stopped(_send(simulator, mqtt, audience, rate, *limits, singly))
     except NoPowerFlow as error:
         raise Failure(f"{error}; check the case, --load-swing and --switch") from None
 
@@ -105,6 +106,7 @@ def _parse_fault(simulator: "Simulator", kind: "FaultKind", text: str, sigmas: f
 async def _send(
     simulator: "Simulator",
     mqtt: "MqttSettings",
+    audience: dict[str, tuple[str, ...]],
     rate: float,
     scans: float,
     duration_s: float,
@@ -131,7 +133,9 @@ async def _send(
             # A scan that is late moves the schedule, so that no burst follows it.
             due_at = (due_at if clock() - due_at < 0.5 / rate else clock()) + 1 / rate
             end_at = min(end_at, clock() + duration_s)
-            await publish(client, mqtt.prefix, scan, singly=singly)
+            for prefix, ids in audience.items():
+                own = {point: scan.values[point] for point in ids if point in scan.values}
+                await publish(client, prefix, replace(scan, values=own), singly=singly)
             for fault in simulator.faults:
                 if (acts := fault.acts_at(sent / rate)) != fault.acts_at((sent - 1) / rate):
                     what = f"{fault.kind.replace('_', ' ')} on {', '.join(fault.targets)}"
@@ -140,7 +144,8 @@ async def _send(
             bar.update(task, completed=sent, description=f"{counted(sent, 'scan')} sent")
 
     points = counted(len(simulator.points), "point")
-    note(f"Sending {points}, {rate:g}/s, to {mqtt.host}:{mqtt.port} under {mqtt.prefix}/.")
+    prefixes = " and ".join(f"{prefix}/" for prefix in audience)
+    note(f"Sending {points}, {rate:g}/s, to {mqtt.host}:{mqtt.port} under {prefixes}.")
     with progress() as bar:
         task = bar.add_task("0 scans sent", total=math.ceil(total) if total < math.inf else None)
         await with_broker(mqtt, send_scans)
