@@ -74,7 +74,7 @@ class Worker:
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         self._tracker.restore(checkpoint)
-        self._stream = gridtrack.Stream(self._tracker)
+        self._stream = gridtrack.Stream(self._tracker, time.time())
         # One call of the stream can both update and settle, so the two are timed beneath it.
         update, settle = self._metrics.update_seconds, self._metrics.settle_seconds
         for name, histogram in (("take", update), ("store", update), ("settle", settle)):

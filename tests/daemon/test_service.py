@@ -237,3 +237,11 @@ def test_a_busy_http_port_is_named(site, broker):
     site.configure(http={"port": broker.port})
     with pytest.raises(gridtrack.InputError, match=f"{broker.port}: Address already in use"):
         asyncio.run(Service(site.settings()).run())
+
+
+def test_restored_readings_expire_when_no_source_returns(site, broker):
+    site.configure(broker.port, estimator={"stale_after_s": 2, "fresh_for_s": 1})
+    with Embedded(site), Probe(broker.port) as probe:
+        probe.scan(site.values(), 1.0)
+    with Probe(broker.port) as probe, Embedded(site):
+        assert wait_until(lambda: any("stale" in str(active) for active in probe.heard("alarms")))
