@@ -73,9 +73,17 @@ class Stream:
         limits = float(options.scan_window_s), float(options.quiet_s), float(options.longest_scan_s)
         while start < len(readings):
             closed += self.tick(arrivals[start])
-            columns = (readings.point, readings.time, arrivals)
-            scan = (self._time, self._reported, self._awaited, self._scan)
-            stop, closes = _extend_scan(start, *columns, *scan, *limits)
+            stop, closes = _extend_scan(
+                start,
+                readings.point,
+                readings.time,
+                arrivals,
+                self._time,
+                self._reported,
+                self._awaited,
+                self._scan,
+                *limits,
+            )
             if closes:
                 self.tracker.store(readings[start:stop])
                 closed.append(self._close(0.0))

@@ -41,7 +41,7 @@ class Tracker:
         pseudo: PseudoTable | None = None,
         **options: Any,
     ) -> None:
-        self.network, self.points, self.external, self.pseudo = network, points, external, pseudo
+        self.network, self.points = network, points
         self.options = Options.from_keywords(options)
         self._latest = Latest(points)
         self._settler = Settler(network, self._latest, self.options, external, pseudo)

@@ -51,8 +51,8 @@ class Ageing:
 
     def expired(self, now: float) -> Bools:
         latest = self._latest
-        silent = (latest.time < now - self._options.stale_after_s) & np.isfinite(latest.time)
-        return np.logical_and(silent, ~self.on_change)
+        silent: Bools = (latest.time < now - self._options.stale_after_s) & np.isfinite(latest.time)
+        return silent & ~self.on_change
 
     def next_expiry(self, now: float) -> float:
         """The time after `now` at which a point expires if none reports."""

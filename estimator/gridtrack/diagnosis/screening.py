@@ -81,14 +81,21 @@ class Screen:
                     if score < _UNBEARABLE and in_critical_set(evidence, row)
                 ]
                 result.kept += _leave_out(fit, [s for s in suspects if s.row not in result.kept])
-                result.kept_cost += sum(
-                    limit - score for row, score in suspects if row in result.kept
-                )
+
                 if suspects[0].score > _UNBEARABLE:
                     fit.restart(None)  # the wild value may have led into a false minimum
             elif not self.take_back(fit):
                 break
             result.converged = converge(fit) or self._tame(fit)
+        if result.converged and result.kept:
+            # With the other errors gone, some of those kept may turn out to be innocent.
+            limit, was_kept = (
+                self.budget.residual_limit,
+                np.isin(np.arange(len(fit.value)), result.kept),
+            )
+            suspects = identify(Evidence(fit), limit, was_kept, [])
+            result.kept = [suspect.row for suspect in suspects]
+            result.kept_cost = sum(limit - suspect.score for suspect in suspects)
         return result
 
     def take_back(self, fit: Fit) -> bool:

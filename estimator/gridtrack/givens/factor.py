@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Floats, Ints
+from gridtrack.arrays import Floats, Ints, inner
 from gridtrack.givens.inverse import sparse_inverse
 from gridtrack.givens.merge import BATCH, merge_rows
 from gridtrack.givens.path import rotate_row, shift_value
@@ -93,8 +93,8 @@ class Factor:
         pull = np.zeros(self.structure.row_count)
         pull[rows] = weight * (rhs - old)
         shift = self._forward(self.times_transposed(pull))
-        self.objective += float(pull[rows] @ (rhs + old))
-        self.objective -= float((self._d * shift) @ (2 * self._c + shift))
+        self.objective += inner(pull[rows], rhs + old)
+        self.objective -= inner(self._d * shift, 2 * self._c + shift)
         self._c += shift
         self.rhs[rows] = rhs
 
@@ -125,7 +125,7 @@ class Factor:
         """Move the origin to a minimum found elsewhere, at which these residuals are left."""
         self.rhs[:] = residual
         self._c[:] = 0.0
-        self.objective = float((self.weight * residual) @ residual)
+        self.objective = inner(self.weight * residual, residual)
 
     def solution(self) -> Floats:
         return self._backward(self._c.copy())

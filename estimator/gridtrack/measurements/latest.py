@@ -1,5 +1,7 @@
 """The latest reading of every point, and the one before it."""
 
+from typing import Any
+
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
@@ -30,7 +32,7 @@ class Latest:
         self.newest = -np.inf
         self.skipped = 0
         self._one = Readings.of(0, 0.0, 0.0).columns  # reused for single readings
-        self._columns = (
+        self._columns: tuple[Any, ...] = (
             *(points.to_pu, self.table_sigma, self.value, self.sigma, self.time, self.good),
             *(self.previous_value, self.previous_time, self.arrived),
         )

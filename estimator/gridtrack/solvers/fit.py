@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.arrays import Bools, Floats, Ints, inner
 from gridtrack.givens.factor import Variances
 from gridtrack.measurements.model import Model
 from gridtrack.measurements.points import Kind
@@ -69,7 +69,7 @@ class Fit:
     @property
     def objective(self) -> float:
         points = slice(len(self.problem.points))
-        return float((self.weight * self.residual)[points] @ self.residual[points])
+        return inner((self.weight * self.residual)[points], self.residual[points])
 
     @property
     def dof(self) -> int:

@@ -6,7 +6,7 @@ the decoupled method, change the number of iterations but not where they end.
 
 import numpy as np
 
-from gridtrack.arrays import Floats
+from gridtrack.arrays import Floats, inner
 from gridtrack.givens.substitute import add_transposed
 from gridtrack.measurements.points import Kind
 from gridtrack.solvers.fit import Fit
@@ -97,8 +97,8 @@ def _stretch(step: Floats, before: Floats | None) -> float:
     """Large residuals make Gauss-Newton creep or swing along one line; this sums that series."""
     if before is None:
         return 1.0
-    along, length = float(step @ before), float(before @ before)
-    in_line = along**2 > 0.8 * length * float(step @ step)
+    along, length = inner(step, before), inner(before, before)
+    in_line = along**2 > 0.8 * length * inner(step, step)
     return 1 / (1 - min(along / length, 0.9)) if in_line else 1.0
 
 

@@ -48,14 +48,17 @@ class Diagnosis:
     best: Trial
     lead: Lead
     rivals: list[Move] = field(default_factory=list)  # moves that the data like about as well
+    unchecked: list[int] = field(default_factory=list)  # breakers that fit either way
+
+
+def _misfit(fit: Fit) -> float:
+    """J less what chance alone would leave, so that losing rows from view gains nothing."""
+    return fit.objective - fit.dof if fit.solved else np.inf
 
 
 def cost(screening: Screening, limit: float) -> float:
     fit = screening.fit
-    if not screening.converged:
-        return np.inf
-    # Less what chance alone would leave, so that losing rows from view gains nothing.
-    return fit.objective - fit.dof + limit * np.count_nonzero(fit.left_out) + screening.kept_cost
+    return _misfit(fit) + limit * np.count_nonzero(fit.left_out) + screening.kept_cost
 
 
 class Search:
@@ -68,13 +71,16 @@ class Search:
         screen: Screen,
         station: Ints,
         price: Callable[[Move], float],
+        trials_left: int,
     ) -> None:
+        self.trials_left = trials_left
         self._fit, self._by_meters, self._screen = fit, by_meters, screen
         self._station, self._price = station, price
         self._limit = screen.budget.residual_limit
         self._to_beat = cost(by_meters, self._limit)
         self._blamed = int(np.sum(by_meters.fit.left_out & ~fit.left_out)) + len(by_meters.kept)
         self._trials: dict[Move, Trial | None] = {}
+        self._linear_objective: dict[Move, float] = {}  # of the breaker moves last ranked
 
     def run(self) -> Diagnosis | None:
         found: Diagnosis | None = None
@@ -84,10 +90,17 @@ class Search:
                 best = self._refined(best, lead)
             if best and best.cost < (found.best.cost if found else self._to_beat):
                 found = Diagnosis(best, lead)
-            if found and self._explains_all(found.best.screening):
+            if not self.trials_left or (found and self._explains_all(found.best.screening)):
                 break
         if found:
+            move, objective = found.best.move, self._linear_objective
             found.rivals = self._rivals(found.best)
+            found.unchecked = [
+                min(other ^ move)
+                for other in objective
+                if len(other ^ move) == 1
+                and abs(objective[other] - objective.get(move, np.inf)) < INDISTINGUISHABLE
+            ]
         return found
 
     def _refined(self, best: Trial, lead: Lead) -> Trial | None:
@@ -101,9 +114,17 @@ class Search:
         return self._best_of([best.move, *self._breaker_moves(best.unscreened, wider, [best.move])])
 
     def _best_of(self, moves: list[Move]) -> Trial | None:
-        for move in moves:
-            if move not in self._trials:
-                self._trials[move] = self._try(move)
+        """Fit each move. Screening costs far more, so only the front runners get that."""
+        untried = [move for move in dict.fromkeys(moves) if move not in self._trials]
+        fits = {move: moved_fit(self._fit, move) for move in untried[: self.trials_left]}
+        self.trials_left -= len(fits)
+        misfit = {move: _misfit(fit) for move, fit in fits.items()}
+        ranked = sorted(fits, key=misfit.__getitem__)
+        for place, move in enumerate(ranked):
+            is_close = misfit[move] < misfit[ranked[0]] + 3 * self._limit
+            improves = not self._fit.solved or misfit[move] < _misfit(self._fit) - self._limit / 2
+            worth_it = improves and (place < 2 or is_close)
+            self._trials[move] = self._screened(move, fits[move]) if worth_it else None
         trials = filter(None, map(self._trials.get, moves))
         return min(trials, key=lambda trial: trial.cost, default=None)
 
@@ -140,6 +161,7 @@ class Search:
             return []
         model = generalize(at, self._fit.closed, lead.subnetwork, self._station, lead.zone[:0])
         objective = rank_moves(model, self._station_breakers(lead.zone), seeds, self._price)
+        self._linear_objective = objective
         ranked = sorted(objective, key=lambda move: objective[move] + self._price(move))
         most = 1.2 * abs(objective[ranked[0]]) + 2 * INDISTINGUISHABLE
         moves: list[Move] = []
@@ -157,16 +179,10 @@ class Search:
         blames_more = (screening.fit.left_out & ~self._fit.left_out).any() or screening.kept
         return not blames_more and objective_passes(screening.fit, self._screen.budget)
 
-    def _try(self, move: Move) -> Trial | None:
-        moved = moved_fit(self._fit, move)
-        if self._fit.solved and not (moved.solved and self._improves(moved)):
-            return None
+    def _screened(self, move: Move, moved: Fit) -> Trial:
         most = self._blamed if self._by_meters.converged else None
         screening = self._screen.run(moved.fork(), most)
         return Trial(move, cost(screening, self._limit) + self._price(move), moved, screening)
-
-    def _improves(self, moved: Fit) -> bool:
-        return moved.objective - moved.dof < self._fit.objective - self._fit.dof - self._limit / 2
 
     def _leads(self) -> Iterator[tuple[Lead, list[Move]]]:
         """The anomaly zone first, then wider ones, then with the worst meters out of the way."""

@@ -24,7 +24,7 @@ from gridtrack.options import Options
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.iteration import converge
 
-_MOST_FINDINGS_A_SCAN = 4
+_MOST_TRIALS_A_SCAN = 48  # estimates with switches moved; it bounds the time that a scan can take
 _UNKNOWNS_CHECKED_A_SCAN = 4
 _LONGEST_REVIEW_INTERVAL = 64  # scans
 # In units of J, on top of a bad meter's price: with equal evidence the meter is blamed.
@@ -195,10 +195,12 @@ class SwitchWatch:
         def price(move: Move) -> float:
             return self._price(move, screen.budget.residual_limit)
 
-        for _ in range(_MOST_FINDINGS_A_SCAN):
-            search = Search(fit, screening, screen, self._station, price)
+        trials_left = _MOST_TRIALS_A_SCAN
+        while trials_left:
+            search = Search(fit, screening, screen, self._station, price, trials_left)
             if (diagnosis := search.run()) is None:
                 break
+            trials_left = search.trials_left
             self._adopt(diagnosis, fit)
             fit, screening = diagnosis.best.unscreened, diagnosis.best.screening
             if fit.solved and not confirm_unclean(fit, screen.budget):
@@ -246,7 +248,11 @@ class SwitchWatch:
             "objective_as_reported": before.objective if before.solved else None,
             "objective_as_inferred": best.screening.fit.objective,
             "unverifiable": [
-                ids[s] for s in sorted({*nomination.critical, *lead.subnetwork.bridges} - best.move)
+                ids[s]
+                for s in sorted(
+                    {*nomination.critical, *lead.subnetwork.bridges, *diagnosis.unchecked}
+                    - best.move
+                )
             ],
         }
         self._alarms.append(replace(alarm, buses=zone, details={**alarm.details, **evidence}))
@@ -284,5 +290,5 @@ class SwitchWatch:
                 self._flipped ^= {switch}
                 screening = screen.run(other)
             del self._unknown[switch]
-            self._unknown[switch] = abs(gain) > INDISTINGUISHABLE
+            self._unknown[switch] = bool(abs(gain) > INDISTINGUISHABLE)
         return screening

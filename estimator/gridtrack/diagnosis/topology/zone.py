@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Floats, Ints
+from gridtrack.arrays import Floats, Ints, inner
 from gridtrack.diagnosis.identify import Evidence, identify
 from gridtrack.measurements.points import Kind
 from gridtrack.network.model import Network
@@ -53,9 +53,9 @@ def rank_switches(evidence: Evidence, limit: float, station: Ints) -> list[Candi
             left = incidence * (model.half == part) - fit.linear.factor.times(
                 fit.linear.solve(gradient)
             )
-            information = float(pull @ left)
+            information = inner(pull, left)
             if information > 1e-12 / fit.problem.constraint_sigma**2:
-                explained += float(pull @ evidence.residual) ** 2 / information
+                explained += inner(pull, evidence.residual) ** 2 / information
             if part == half:
                 ends = np.isin(station[model.bus], [from_station[switch], to_station[switch]])
                 related = (model.switch == switch) | (model.is_injection & ends)
