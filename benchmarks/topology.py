@@ -45,7 +45,7 @@ def judge(wrong, result):
 
 
 def sweep(label, cases, rng):
-    tally, worst_pu = Counter(), 0.0
+    tally, worst_pu = Counter(), [0.0, 0.0]
     for wrong, true, reported in cases:
         readings = true.scan(rng)
         result = reported.estimate(readings)
@@ -56,9 +56,9 @@ def sweep(label, cases, rng):
         if matters and named:
             right = true.estimate(readings)
             gap = np.nanmax(abs(phasors(result) - phasors(right))[true.network.buses.has_injection])
-            tally["exact"] += gap < 1e-5
-            tally["group"] += any(a.details.get("alternatives") for a in result.alarms)
-            worst_pu = max(worst_pu, gap)
+            in_group = any(alarm.details.get("alternatives") for alarm in result.alarms)
+            tally.update(exact=gap < 1e-5, group=in_group)
+            worst_pu[in_group] = max(worst_pu[in_group], gap)
         elif matters and "-v" in sys.argv:
             print(label, wrong, [(a.kind, a.points, a.switches) for a in result.alarms])
     count = tally[True, "all"]
@@ -68,8 +68,8 @@ def sweep(label, cases, rng):
         percent(tally[True, "named"], count),
         percent(tally["group"], count),
         percent(tally[True, "wrong"], count),
-        percent(tally["exact"], tally[True, "named"]),
-        f"{worst_pu:.0e}",
+        percent(tally["exact"], count),
+        *(f"{gap:.0e}" if gap else "–" for gap in worst_pu),
         f"{tally[False, 'all']} ({tally[False, 'named']} named, "
         f"{tally[False, 'wrong']} misnamed, {tally['silent']} silent)",
     ]
@@ -135,8 +135,19 @@ def main():
             rows += both_ways(
                 label, grid, solvable(grid, splits(grid)), ("split", "false split"), rng
             )
-    header = ["errors", "that matter", "named", "of which in a group", "wrong switch blamed"]
-    print(table([*header, "within 1e-5 pu", "worst, pu", "too small to matter"], rows))
+    header = ["errors", "that matter", "named", "named in a group", "wrong switch blamed"]
+    print(
+        table(
+            [
+                *header,
+                "named and within 1e-5 pu",
+                "worst gap alone, pu",
+                "in a group",
+                "too small to matter",
+            ],
+            rows,
+        )
+    )
     header = [
         "network",
         "trials",

@@ -8,6 +8,7 @@ from gridtrack.diagnosis.ageing import Ageing
 from gridtrack.diagnosis.bad_data import BadData
 from gridtrack.diagnosis.budget import Budget
 from gridtrack.diagnosis.screening import Screen, Screening, confirm_unclean
+from gridtrack.diagnosis.topology.positions import SwitchPositions
 from gridtrack.diagnosis.topology.watch import SwitchWatch
 from gridtrack.errors import InputError
 from gridtrack.measurements.latest import Latest
@@ -53,7 +54,8 @@ class Settler:
         if not len(points):
             raise InputError("there are no points to estimate from")
         self._latest, self._options = latest, options
-        self.switches = SwitchWatch(network, options)
+        self.switches = SwitchPositions(network, options.use_inferred_positions)
+        self._watch = SwitchWatch(self.switches)
         self.ageing = Ageing(latest, options)
         self.book = AlarmBook()
         self._bad_data = BadData()
@@ -98,6 +100,8 @@ class Settler:
         """True if the report is news."""
         before = self.switches.positions()
         news = self.switches.report(switch, closed, time)
+        if news:
+            self._watch.review_soon()
         if news and not np.array_equal(before, self.switches.positions()):
             self.ageing.note_switching(time)
             self._is_current = False
@@ -230,7 +234,6 @@ class Settler:
 
         eligible = np.ones(len(fit.value), np.bool_)
         eligible[: len(self._latest.value)] = self.ageing.new | ~self.ageing.leftover
-        # While other readings are in doubt anything seems to agree, so the error must shrink too.
-        in_doubt = (fit.sigma[: len(self._latest.sigma)] != self._latest.sigma).any()
-        screen = Screen(self._budget, eligible, self._bad_data.has_improved if in_doubt else None)
-        return self.switches.explain(fit, screen, unclean)
+        in_doubt = not np.array_equal(fit.sigma[: len(self._latest.sigma)], self._latest.sigma)
+        screen = Screen(self._budget, eligible, in_doubt, self._bad_data.has_improved)
+        return self._watch.explain(fit, screen, unclean)

@@ -103,6 +103,13 @@ def test_every_loaded_branch_of_case14_is_named_both_ways():
                 assert topology_alarm(reported.estimate(true.scan())).switches == list(wrong)
 
 
+def test_a_heap_of_blamed_meters_is_no_cheaper_than_one_switch(rng):
+    grid = standard("case118")
+    for _ in range(4):
+        readings = grid.but(opened=("branch-38",)).scan(rng)
+        assert topology_alarm(grid.estimate(readings)).switches == ["branch-38"]
+
+
 def test_the_dc_method_names_the_switch_too():
     grid = standard("case14")
     dc = grid.estimate(grid.scan(), method="dc", false_alarm_rate=1e-300)

@@ -59,7 +59,9 @@ class Screen:
 
     budget: Budget
     eligible: Bools  # by row: may be blamed
-    may_return: Callable[[Fit], Bools] | None  # by row: a further condition for taking back
+    # While old readings are widened anything seems to agree, so an error must also have shrunk.
+    in_doubt: bool
+    has_improved: Callable[[Fit], Bools]
 
     def run(self, fit: Fit, most_removals: int | None = None) -> Screening:
         """Screen a fit on which `converge` has been called. This changes the fit."""
@@ -95,7 +97,9 @@ class Screen:
             )
             suspects = identify(Evidence(fit), limit, was_kept, [])
             result.kept = [suspect.row for suspect in suspects]
-            result.kept_cost = sum(limit - suspect.score for suspect in suspects)
+            # The linear model can promise more than there is to explain.
+            gain = min(sum(suspect.score for suspect in suspects), max(fit.objective - fit.dof, 0))
+            result.kept_cost = limit * len(suspects) - gain
         return result
 
     def take_back(self, fit: Fit) -> bool:
@@ -104,8 +108,8 @@ class Screen:
             return False
         variance = fit.residual_variance()
         agrees = fit.residual**2 < min(_AGREES, 0.7 * self.budget.residual_limit) * variance
-        if self.may_return is not None:
-            agrees &= self.may_return(fit)
+        if self.in_doubt:
+            agrees &= self.has_improved(fit)
         rows = np.flatnonzero(fit.left_out & np.isfinite(variance) & agrees)
         fit.mark(rows, left_out=False)
         return len(rows) > 0
