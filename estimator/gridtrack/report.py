@@ -133,11 +133,15 @@ def state_notes(fit: Fit) -> list[str]:
     buses, coverage = fit.problem.network.buses, fit.coverage
     anchors = coverage.anchors[coverage.known[2 * fit.model.node_of_bus[coverage.anchors]]]
     anchors = anchors[~buses.is_reference[anchors]]
-    has_reference = np.isin(fit.islands.of_bus[anchors], fit.islands.of_bus[buses.is_reference])
+    has_reference = (
+        np.bincount(fit.islands.of_bus, buses.is_reference)[fit.islands.of_bus[anchors]] > 0
+    )
     notes = [
         f"The reference bus is out of view, so its island's angles count from bus {buses.ids[bus]}."
         for bus in anchors[has_reference]
     ]
+    if coverage.energised.all():
+        return notes
     lit = fit.live & (fit.model.kind == Kind.V) & ~coverage.energised[fit.model.bus]
     lit &= fit.value > np.maximum(0.5, 6 * fit.sigma)
     if names := [buses.ids[bus] for bus in np.unique(fit.model.bus[lit])]:

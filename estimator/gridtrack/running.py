@@ -74,13 +74,13 @@ class RunningTest:
         value = latest.value.item(row)
         if not self._low.item(row) <= value <= self._high.item(row):
             return self.step(suspect=latest.good.item(row))
-        if not self._admitted[row]:
+        if not self._admitted.item(row):
             return self.step()
         rhs = value - self._origin.item(row)
-        if self._is_angle[row]:
+        if self._is_angle.item(row):
             rhs = math.remainder(rhs, math.tau)
         sigma, held, before = latest.sigma.item(row), factor.weight.item(row), factor.objective
-        weight = 1 / (sigma * sigma) if latest.good[row] else 0.0
+        weight = 1 / (sigma * sigma) if latest.good.item(row) else 0.0
         if held == 0.0:
             score = factor.take(row, weight, rhs) if weight else 0.0
         else:

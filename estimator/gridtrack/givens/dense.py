@@ -18,13 +18,6 @@ def copy(x: Floats, x_at: int, y: Floats, y_at: int, count: int) -> None:
 
 
 @inlined
-def subtract(x: Floats, x_at: int, scale: float, y: Floats, y_at: int, count: int) -> None:
-    """x ← x − scale·y"""
-    for j in range(unsigned(count)):
-        x[unsigned(x_at) + j] -= scale * y[unsigned(y_at) + j]
-
-
-@inlined
 def dot(x: Floats, x_at: int, y: Floats, y_at: int, count: int) -> float:
     total = 0.0
     for j in range(unsigned(count)):

@@ -36,10 +36,10 @@ class Factor:
         self.objective = 0.0
         self.dof = 0
         self.rotations = 0
-        self._u = np.zeros(structure.fronts[-1, U_AT])
+        self._u = np.zeros(structure.fronts[-1, U_AT] + LANES)  # a vector may read past the end
         self._d = np.zeros(structure.column_count)
         self._c = np.zeros(structure.column_count)
-        self._work = np.zeros(2 * structure.widest + 2)
+        self._work = aligned(2 * (structure.widest // LANES + 1) * LANES)
         self._stack = aligned(structure.stack_size)
         self._variances: Variances | None = None
         self._bind()

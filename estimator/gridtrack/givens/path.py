@@ -5,8 +5,9 @@
 
 from gridtrack.arrays import Floats, Ints
 from gridtrack.compiled import inlined, kernel
-from gridtrack.givens.dense import clear, dot, rotate, subtract
-from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PARENT, PIVOTS, SIZE, U_AT
+from gridtrack.givens.dense import clear, dot, rotate
+from gridtrack.givens.simd import LANES, combine, load, store
+from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PARENT, PIVOTS, SIZE, U_AT, line_length
 
 # What is left of a dependent row is rounding error. Below this share of the row's length it must
 # not fill an empty pivot.
@@ -15,7 +16,7 @@ _ROUNDING = 1e-11
 
 @inlined
 def _scatter(work: Floats, size: int, start: int, stop: int, slot: Ints, data: Floats) -> None:
-    clear(work, 0, size)
+    clear(work, 0, line_length(size))
     for entry in range(start, stop):
         work[slot[entry]] += data[entry]
 
@@ -24,7 +25,7 @@ def _scatter(work: Floats, size: int, start: int, stop: int, slot: Ints, data: F
 def _climb(fronts: Ints, parent_slot: Ints, front: int, work: Floats, at: int) -> int:
     """Move what is left of the row into the parent's vector, and return where that is."""
     above_at = len(work) // 2 - at
-    clear(work, above_at, fronts[fronts[front, PARENT], SIZE])
+    clear(work, above_at, line_length(fronts[fronts[front, PARENT], SIZE]))
     slots = fronts[front, COLUMNS_AT]
     for j in range(fronts[front, PIVOTS], fronts[front, SIZE]):
         work[above_at + parent_slot[slots + j]] = work[at + j]
@@ -59,8 +60,11 @@ def shift_value(
                 fitted += y * c[pivot]
                 variance += y * scaled
                 c[pivot] += pull * scaled
-                u_at = fronts[front, U_AT] + k * size + k + 1
-                subtract(work, at + k + 1, y, u, u_at, size - k - 1)
+                # U is zero up to its diagonal, and what lands past `size` is never read.
+                u_at = fronts[front, U_AT] + k * size
+                for lane in range((k + 1) // LANES * LANES, size, LANES):
+                    rest = combine(-y, load(u, u_at + lane), 1.0, load(work, at + lane))
+                    store(work, at + lane, rest)
         if fronts[front, PARENT] < 0:
             return fitted, variance
         at = _climb(fronts, parent_slot, front, work, at)

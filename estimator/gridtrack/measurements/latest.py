@@ -1,11 +1,9 @@
 """The latest reading of every point, and the one before it."""
 
-from typing import Any
-
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import inlined, kernel
 from gridtrack.errors import InputError
 from gridtrack.measurements.points import Points
 from gridtrack.measurements.readings import Readings
@@ -13,6 +11,8 @@ from gridtrack.measurements.readings import Readings
 # Per-unit bounds that keep every square and weight finite.
 LARGEST_VALUE = 1e100
 SIGMA_RANGE = (1e-12, 1e12)
+_VALUE, _SIGMA, _TIME, _PREVIOUS_VALUE, _PREVIOUS_TIME, _TABLE_SIGMA, _TO_PU = range(7)
+_GOOD, _ARRIVED = range(2)
 
 
 class Latest:
@@ -21,37 +21,37 @@ class Latest:
     def __init__(self, points: Points) -> None:
         self.points = points
         count = len(points)
-        self.table_sigma = np.clip(points.sigma * abs(points.to_pu), *SIGMA_RANGE)
-        self.value = np.zeros(count)
-        self.sigma = self.table_sigma.copy()
-        self.time = np.full(count, -np.inf)
-        self.good = np.zeros(count, np.bool_)
-        self.previous_value = np.zeros(count)
-        self.previous_time = np.full(count, -np.inf)
-        self.arrived = np.zeros(count, np.bool_)  # since the last scan closed
-        self.newest = -np.inf
+        # Two tables rather than nine arrays, since each argument adds to the cost of a kernel call.
+        self._numbers, self._flags = np.zeros((7, count)), np.zeros((2, count), np.bool_)
+        self.value: Floats = self._numbers[_VALUE]
+        self.sigma: Floats = self._numbers[_SIGMA]
+        self.time: Floats = self._numbers[_TIME]
+        self.previous_value: Floats = self._numbers[_PREVIOUS_VALUE]
+        self.previous_time: Floats = self._numbers[_PREVIOUS_TIME]
+        self.table_sigma: Floats = self._numbers[_TABLE_SIGMA]
+        self.good: Bools = self._flags[_GOOD]
+        self.arrived: Bools = self._flags[_ARRIVED]  # since the last scan closed
+        to_pu = self._numbers[_TO_PU] = points.to_pu
+        self.sigma[:] = self.table_sigma[:] = np.clip(points.sigma * abs(to_pu), *SIGMA_RANGE)
+        self.time[:] = self.previous_time[:] = self.newest = -np.inf
         self.skipped = 0
-        self._one = Readings.of(0, 0.0, 0.0).columns  # reused for single readings
-        self._columns: tuple[Any, ...] = (
-            *(points.to_pu, self.table_sigma, self.value, self.sigma, self.time, self.good),
-            *(self.previous_value, self.previous_time, self.arrived),
-        )
 
     def put(self, point: int, value: float, time: float, sigma: float, good: bool) -> bool:
         """Store one reading; false if it is late or repeated. A NaN sigma means the table's."""
-        one = self._one
-        one[0][0], one[1][0], one[2][0], one[3][0], one[4][0] = point, value, time, sigma, good
-        if not _put(*one, self.arrived, *self._columns):
+        if not _put_one(point, value, time, sigma, good, self._numbers, self._flags):
             self.skipped += 1
             return False
-        self.newest = max(self.newest, time)
+        if time > self.newest:
+            self.newest = time
         return True
 
     def put_many(self, readings: Readings) -> Ints:
         """Store readings, and return the points that changed, once each."""
         self.check(readings)
         changed = np.zeros(len(self.value), np.bool_)
-        self.skipped += len(readings) - _put(*readings.columns, changed, *self._columns)
+        self.skipped += len(readings) - _put_many(
+            *readings.columns, changed, self._numbers, self._flags
+        )
         self.newest = max(self.newest, float(readings.time.max(initial=-np.inf)))
         return np.flatnonzero(changed)
 
@@ -77,41 +77,49 @@ class Latest:
                 raise InputError(*(f"point {name!r}: {cause}" for name in names))
 
 
-@kernel
+@inlined
 def _put(
-    points: Ints,
-    new_values: Floats,
-    new_times: Floats,
-    new_sigmas: Floats,
-    new_goods: Bools,
+    point: int, value: float, time: float, sigma: float, good: bool, numbers: Floats, flags: Bools
+) -> bool:
+    to_pu, last_time = numbers[_TO_PU, point], numbers[_TIME, point]
+    value = (
+        min(max(value * to_pu, -LARGEST_VALUE), LARGEST_VALUE) if good else numbers[_VALUE, point]
+    )
+    own_sigma = min(max(sigma * abs(to_pu), SIGMA_RANGE[0]), SIGMA_RANGE[1])
+    sigma = own_sigma if sigma > 0 else numbers[_TABLE_SIGMA, point]
+    differs = (value != numbers[_VALUE, point]) | (sigma != numbers[_SIGMA, point])
+    differs |= good != flags[_GOOD, point]
+    is_news = (time > last_time) | ((time == last_time) & differs)  # the latter is a correction
+    if time > last_time:
+        numbers[_PREVIOUS_VALUE, point] = numbers[_VALUE, point]
+        numbers[_PREVIOUS_TIME, point] = last_time if flags[_GOOD, point] else -np.inf
+    if is_news:
+        numbers[_VALUE, point], numbers[_SIGMA, point], numbers[_TIME, point] = value, sigma, time
+        flags[_GOOD, point], flags[_ARRIVED, point] = good, True
+    return bool(is_news)
+
+
+@kernel
+def _put_one(
+    point: int, value: float, time: float, sigma: float, good: bool, numbers: Floats, flags: Bools
+) -> bool:
+    return _put(point, value, time, sigma, good, numbers, flags)
+
+
+@kernel
+def _put_many(
+    point: Ints,
+    value: Floats,
+    time: Floats,
+    sigma: Floats,
+    good: Bools,
     taken: Bools,
-    to_pu: Floats,
-    table_sigma: Floats,
-    values: Floats,
-    sigmas: Floats,
-    times: Floats,
-    goods: Bools,
-    previous_values: Floats,
-    previous_times: Floats,
-    arrived: Bools,
+    numbers: Floats,
+    flags: Bools,
 ) -> int:
-    """Store what is neither late nor repeated, mark its points in `taken`, and count it."""
     count = 0
-    for k in range(len(points)):
-        point, time, good = points[k], new_times[k], new_goods[k]
-        value, sigma = values[point], table_sigma[point]
-        if good:
-            value = min(max(new_values[k] * to_pu[point], -LARGEST_VALUE), LARGEST_VALUE)
-        if new_sigmas[k] > 0:
-            sigma = min(max(new_sigmas[k] * abs(to_pu[point]), SIGMA_RANGE[0]), SIGMA_RANGE[1])
-        same = value == values[point] and sigma == sigmas[point] and good == goods[point]
-        # A different reading with the same time is a correction.
-        if time < times[point] or (time == times[point] and same):
-            continue
-        if time > times[point]:
-            previous_values[point] = values[point]
-            previous_times[point] = times[point] if goods[point] else -np.inf
-        values[point], sigmas[point], times[point], goods[point] = value, sigma, time, good
-        arrived[point] = taken[point] = True
-        count += 1
+    for k in range(len(point)):
+        is_news = _put(point[k], value[k], time[k], sigma[k], good[k], numbers, flags)
+        taken[point[k]] |= is_news
+        count += is_news
     return count

@@ -48,9 +48,9 @@ class Points:
         return {point_id: index for index, point_id in enumerate(self.ids)}
 
     def find(self, point_id: str) -> int:
-        if point_id not in self.index:
+        if (index := self.index.get(point_id)) is None:
             raise InputError(f"unknown point {point_id!r}{suggestion(str(point_id), self.ids)}")
-        return self.index[point_id]
+        return index
 
     def joined(self, more: "Points") -> "Points":
         columns = ("kind", "element", "sigma", "to_pu")

@@ -40,7 +40,7 @@ class SwitchWatch:
                     fit, screening = retracted.fit, screen.run(retracted.fit.fork())
                 screening = self._search(fit, screening, screen)
         else:
-            screening = screen.run(fit)
+            screening = screen.run(fit) if fit.left_out.any() else Screening(fit, converged=True)
             has_findings = self._switches.findings() or screening.fit.left_out.any()
             if has_findings and not screen.in_doubt and self._review_is_due():
                 screening = self._review(screening, screen)
