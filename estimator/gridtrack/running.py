@@ -61,6 +61,10 @@ class RunningTest:
             objective, dof, self._threshold, suspect or any(s.suspect for s in self.halves())
         )
 
+    def tracking_state(self) -> Floats:
+        """The state at which J is least in the linear model."""
+        return self._fit.x + self._fit.linear.recover(self._factor.solution())
+
     def halves(self) -> list[Step]:
         if self._halves is None:
             return []

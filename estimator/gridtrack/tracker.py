@@ -148,7 +148,9 @@ class Tracker:
 
         `time` is the present, where that is later than the newest reading; readings age by it.
         """
-        self._running = None
+        running, self._running, fit = self._running, None, self._settler.fit
+        if running and fit.solved and not running.step().suspect:
+            fit.x = running.tracking_state()  # the first iteration, already made
         self._settled = self._settler.settle(self._time(time))
         return self._settled
 
@@ -158,10 +160,10 @@ class Tracker:
         None until a scan has settled, and while the settled estimate rests on pseudo-measurements
         or on reported positions that the readings contradict.
         """
-        step, fit = self.step, self._settler.fit
+        running = self._running or self._start_running()
+        step, fit = running.step(), self._settler.fit
         if self._settled is None or not (fit.solved and self._settler.shows_own_fit):
             return None
-        x = fit.x + fit.linear.recover(fit.linear.factor.solution())
         return replace(
             self._settled,
             time=self._time(None),
@@ -172,7 +174,7 @@ class Tracker:
             threshold=step.threshold,
             closed=fit.positions,
             events=[],
-            **state_fields(fit, x, valid=True),
+            **state_fields(fit, running.tracking_state(), valid=True),
         )
 
     def checkpoint(self) -> Checkpoint:

@@ -9,6 +9,7 @@ import numpy as np
 from gridtrack.arrays import Floats, inner
 from gridtrack.givens.substitute import add_transposed
 from gridtrack.measurements.points import Kind
+from gridtrack.solvers.anderson import Anderson
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.start import flat_start
 
@@ -18,7 +19,6 @@ _MOST_DECOUPLED_ITERATIONS = 60
 _MOST_DRIFT = 0.05  # of a branch's angle or a bus's magnitude, before the factor is renewed
 _MOST_USES = 2000  # settles and weight changes, before the factor is renewed to shed rounding
 _LONGEST_STEP = 0.8
-_HISTORY = 8
 _MUTED_SIGMA_PU = 1e3
 
 
@@ -72,6 +72,7 @@ def advance(fit: Fit, step: Floats) -> float:
 def _gauss_newton(fit: Fit, tolerance: float) -> bool:
     last, renew = _LONGEST_STEP, fit.linear.at is None
     exact_step: Floats | None = None  # the last step, if it came from a new factor
+    history = Anderson(depth=3)
     for iteration in range(_MOST_ITERATIONS):
         if not renew:
             step, exact_step = _step_on_old_factor(fit), None
@@ -87,10 +88,19 @@ def _gauss_newton(fit: Fit, tolerance: float) -> bool:
             return True
         if not size < (1e6 if iteration < _MOST_ITERATIONS // 2 else _LONGEST_STEP):
             return False
-        is_slow = iteration >= 2 and size > 0.3 * last
+        if renew:
+            history = Anderson(depth=3)
+        elif size < _MOST_DRIFT:
+            _extrapolate(fit, history, step)
+        is_slow = iteration >= 2 and size > max(0.3 * last, 30 * tolerance if iteration < 10 else 0)
         renew = is_slow or (fit.method == "full" and size > 1e-3 and _drift(fit) > _MOST_DRIFT)
         last = size
     return False
+
+
+def _extrapolate(fit: Fit, history: Anderson, step: Floats) -> None:
+    better = history.improve(np.concatenate([fit.x, fit.shift]), step[: 2 * fit.model.node_count])
+    fit.x, fit.shift = better[: len(step)], better[len(step) :]
 
 
 def _stretch(step: Floats, before: Floats | None) -> float:
@@ -165,9 +175,7 @@ def _alternate(fit: Fit) -> bool:
     """Active and reactive half-iterations in turn, sped up by Anderson's extrapolation."""
     if fit.linear.at is None:
         relinearise(fit)
-    columns, voltages = len(fit.x), 2 * fit.model.node_count
-    reached: list[Floats] = []
-    moves: list[Floats] = []
+    history = Anderson(depth=8)
     for _ in range(_MOST_DECOUPLED_ITERATIONS):
         before = fit.x
         for half in range(2):
@@ -176,14 +184,10 @@ def _alternate(fit: Fit) -> bool:
             if not advance(fit, step) < 1e3:
                 return False
             fit.shift[1 - half :: 2] = shift[1 - half :: 2]
-        move = (fit.x - before)[:voltages]
-        if abs(move).max() < TOLERANCE / 10:
+        move = fit.x - before
+        if _size(fit, move) < TOLERANCE / 10:
             return True
-        reached = [*reached[-_HISTORY:], np.concatenate([fit.x, fit.shift])]
-        moves = [*moves[-_HISTORY:], move]
-        if len(moves) > 1:
-            mix = np.linalg.lstsq(np.diff(moves, axis=0).T, move, rcond=1e-10)[0]
-            fit.x, fit.shift = np.split(reached[-1] - mix @ np.diff(reached, axis=0), [columns])
+        _extrapolate(fit, history, move)
     return False
 
 

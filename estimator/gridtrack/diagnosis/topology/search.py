@@ -187,8 +187,9 @@ class Search:
     def _leads(self) -> Iterator[tuple[Lead, list[Move]]]:
         """The anomaly zone first, then wider ones, then with the worst meters out of the way."""
         evidence = self._evidence()
+        most = 16 if self._blamed > 1 else 4  # what one meter explains is confined to its branches
         for _ in range(min(3, max(1, self._blamed - 1))):
-            candidates = rank_switches(evidence, self._limit, self._station)
+            candidates = rank_switches(evidence, self._limit, self._station, most)
             strongest = self._strongest(candidates)
             worst = int(np.argmax(evidence.residual**2 / evidence.variance))
             if candidates and (strongest or len(self._fit.problem.network.breakers)):

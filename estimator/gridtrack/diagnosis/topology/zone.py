@@ -10,8 +10,6 @@ from gridtrack.measurements.points import Kind
 from gridtrack.network.model import Network
 from gridtrack.network.topology import components
 
-_MOST_CANDIDATES = 16
-
 
 class Candidate(NamedTuple):
     switch: int
@@ -25,7 +23,7 @@ def substations(network: Network) -> Ints:
     return components(len(network.buses), network.breakers.from_bus, network.breakers.to_bus)[1]
 
 
-def rank_switches(evidence: Evidence, limit: float, station: Ints) -> list[Candidate]:
+def rank_switches(evidence: Evidence, limit: float, station: Ints, most: int) -> list[Candidate]:
     """Branches and open breakers near the anomaly, best correlation index first."""
     fit = evidence.fit
     model, network = fit.model, fit.problem.network
@@ -36,14 +34,15 @@ def rank_switches(evidence: Evidence, limit: float, station: Ints) -> list[Candi
     half = model.half[np.argmax(of_power)]
 
     from_station, to_station = (station[ends] for ends in network.switch_ends)
-    at_station = np.bincount(station[model.bus], score * model.is_injection, len(station))
+    row_station = station[model.bus]
+    at_station = np.bincount(row_station, score * model.is_injection, len(station))
     on_switch = np.bincount(model.switch + 1, score, len(from_station) + 1)[1:]
     heat = on_switch + np.sqrt(at_station[from_station] * at_station[to_station])
     heat += 0.1 * (at_station[from_station] + at_station[to_station])
     heat[len(network.branches) :] *= ~fit.closed[len(network.branches) :]
 
     candidates = []
-    for switch in np.argsort(-heat)[: min(_MOST_CANDIDATES, np.count_nonzero(heat))].tolist():
+    for switch in np.argsort(-heat)[: min(most, np.count_nonzero(heat))].tolist():
         incidence = _incidence(evidence, switch, station)
         explained, index = 0.0, 0.0
         for part in range(2):
@@ -57,7 +56,7 @@ def rank_switches(evidence: Evidence, limit: float, station: Ints) -> list[Candi
             if information > 1e-12 / fit.problem.constraint_sigma**2:
                 explained += inner(pull, evidence.residual) ** 2 / information
             if part == half:
-                ends = np.isin(station[model.bus], [from_station[switch], to_station[switch]])
+                ends = (row_station == from_station[switch]) | (row_station == to_station[switch])
                 related = (model.switch == switch) | (model.is_injection & ends)
                 count = int(np.sum(related & is_point & (model.half == half) & (fit.weight > 0)))
                 size = abs(left) / fit.sigma * is_point * (fit.weight > 0)
