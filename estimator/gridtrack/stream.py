@@ -31,7 +31,7 @@ class Stream:
         self._reported = np.zeros(len(self._time), np.bool_)
         self._scan = np.full(6, np.nan)
         self._scan[_NEWEST] = self._time.max()
-        self._expiry = math.inf
+        self._expiry, self._has_closed = math.inf, False
         if now is not None and math.isfinite(self._scan[_NEWEST]):
             self._scan[_NEWEST_ARRIVAL] = now
             self._expiry = now + tracker.options.stale_after_s + _EXPIRY_SLACK_S
@@ -70,9 +70,11 @@ class Stream:
         self._latest.check(readings)
         arrivals = np.full(len(readings), arrival, np.float64)
         options, closed, start = self.tracker.options, [], 0
-        limits = float(options.scan_window_s), float(options.quiet_s), float(options.longest_scan_s)
         while start < len(readings):
             closed += self.tick(arrivals[start])
+            # Cutting the very first scan short would only report a grid that is half unknown.
+            window_s = options.scan_window_s if self._has_closed else options.longest_scan_s
+            limits = float(window_s), float(options.quiet_s), float(options.longest_scan_s)
             stop, closes = _extend_scan(
                 start,
                 readings.point,
@@ -122,6 +124,7 @@ class Stream:
         estimate = self.tracker.settle(now)
         awaited, next_expiry = self._settler.outlook()
         self._begin(awaited)
+        self._has_closed = True
         expiry = newest_arrival + (next_expiry - newest) + _EXPIRY_SLACK_S
         self._expiry = math.inf if math.isnan(expiry) else float(expiry)
         return estimate

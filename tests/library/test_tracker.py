@@ -239,6 +239,11 @@ class TestScanClosing:
             2.0
         ]
 
+    def test_a_slow_first_scan_is_waited_for(self):
+        times = np.arange(82) / 40
+        (scan,) = Stream(self.grid.tracker()).take(self.readings(slice(None), times), times)
+        assert scan.observable and not scan.events
+
     def test_after_a_quiet_time(self):
         stream = self.stream()
         stream.take(self.readings(slice(40), 1.0), 101.0)
