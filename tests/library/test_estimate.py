@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import gridtrack
 from benchmarks.grids import Grid, plan, standard
+from gridtrack.measurements.model import true_readings
 from gridtrack.measurements.points import Kind, standard_plan
 from tests.library.reference import Reference, assert_same_state, read_case
 
@@ -133,6 +135,25 @@ def test_currents_near_zero_do_not_stop_convergence(rng):
     for time in range(30):
         tracker.update_many(grid.scan(rng), time)
         assert tracker.settle().converged
+
+
+def test_branches_too_weak_for_their_meters_converge_to_the_optimum(small_network, rng):
+    lines = [(1, 2, 0.01, 0.1), *((2, leaf, 0, 40 + 5 * leaf) for leaf in range(3, 11))]
+    network, _ = small_network(lines, ["v1,v,1,,,0.004"], loads=(2,))
+    grid = Grid(network, standard_plan(network))
+    tracker, points = grid.tracker(false_alarm_rate=1e-6), grid.points
+
+    def misfit(x, values):
+        voltage = x[9:] * np.exp(1j * np.append(0, x[:9]))
+        return (true_readings(network, points, voltage, grid.closed) - values) / points.sigma
+
+    for time in range(15):
+        tracker.update_many(readings := grid.scan(rng), time)
+        result = tracker.settle()
+        assert result.converged and not result.alarms
+        start = np.append(np.radians(result.va_deg[1:]), result.vm_pu)
+        polished = least_squares(misfit, start, args=(list(readings.values()),))
+        assert result.objective == pytest.approx(2 * polished.cost, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ["case14", "case89pegase"])

@@ -14,7 +14,8 @@ from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.start import flat_start
 
 TOLERANCE = 1e-8  # radians and per unit
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS = 24
+_QUASI_NEWTON_ROUNDS, _QUASI_NEWTON_STEPS, _QUASI_NEWTON_MEMORY = 6, 30, 20
 _MOST_DECOUPLED_ITERATIONS = 60
 _MOST_DRIFT = 0.05  # of a branch's angle or a bus's magnitude, before the factor is renewed
 _MOST_USES = 2000  # settles and weight changes, before the factor is renewed to shed rounding
@@ -70,32 +71,82 @@ def advance(fit: Fit, step: Floats) -> float:
 
 
 def _gauss_newton(fit: Fit, tolerance: float) -> bool:
-    last, renew = _LONGEST_STEP, fit.linear.at is None
-    exact_step: Floats | None = None  # the last step, if it came from a new factor
+    last, renew, crawls = _LONGEST_STEP, fit.linear.at is None, 0
     history = Anderson(depth=3)
     for iteration in range(_MOST_ITERATIONS):
         if not renew:
-            step, exact_step = _step_on_old_factor(fit), None
+            step = _step_on_old_factor(fit)[0]
             renew = not _size(fit, step) < 2 * last  # an old factor can also lead astray
         if renew:
             step = relinearise(fit)
-            stretch = _stretch(step, exact_step) if iteration > 3 else 1.0
-            exact_step = step if stretch == 1.0 else None
-            fit.x = fit.x + (stretch - 1) * step * (_size(fit, step) < _MOST_DRIFT)
         size = advance(fit, step)
         # The steps shrink steadily, so the next one tells what error is left.
         if size < tolerance or (iteration >= 2 and size * max(size / last, 0.02) < tolerance / 5):
             return True
-        if not size < (1e6 if iteration < _MOST_ITERATIONS // 2 else _LONGEST_STEP):
+        if not size < 1e6:
             return False
+        is_slow = iteration >= 2 and size > max(0.3 * last, 30 * tolerance if iteration < 10 else 0)
         if renew:
+            # A new factor that no longer lowers J much, and still creeps or swings, cannot help.
+            crawls += is_slow and fit.linear.factor.objective > 0.5 * fit.objective
+            if crawls == 2:
+                return _quasi_newton(fit, tolerance)
             history = Anderson(depth=3)
         elif size < _MOST_DRIFT:
             _extrapolate(fit, history, step)
-        is_slow = iteration >= 2 and size > max(0.3 * last, 30 * tolerance if iteration < 10 else 0)
         renew = is_slow or (fit.method == "full" and size > 1e-3 and _drift(fit) > _MOST_DRIFT)
         last = size
     return False
+
+
+def _quasi_newton(fit: Fit, tolerance: float) -> bool:
+    """L-BFGS on top of the factor, with a line search.
+
+    Gauss-Newton leaves out the residuals' curvature, which matters where they are as large as the
+    flow that a branch can carry: after a gross error, or on a branch too weak for its meters' σ.
+    """
+    constraints = fit.problem.constraints
+    for _ in range(_QUASI_NEWTON_ROUNDS):
+        relinearise(fit)
+        step, pull = _step_on_old_factor(fit)
+        # Each pair: a move, and the changes of the gradient and of the plain step that it caused.
+        pairs: list[tuple[Floats, Floats, Floats]] = []
+        for _ in range(_QUASI_NEWTON_STEPS):
+            if _size(fit, step) < tolerance:
+                advance(fit, step)
+                return True
+            direction = _corrected(step, pull, pairs)
+            direction *= min(1.0, _LONGEST_STEP / 2 / max(_reach(fit, direction), 1e-300))
+            start, multipliers = fit.x, fit.weight[constraints] * fit.shift
+            merit = fit.objective + 2 * inner(multipliers, fit.residual[constraints])
+            fit.shift = fit.shift + _constraint_gap(fit, step)
+            for length in (1.0, 0.3, 0.1, 0.01):
+                fit.x = start + length * direction
+                new_step, new_pull = _step_on_old_factor(fit)
+                new_merit = fit.objective + 2 * inner(multipliers, fit.residual[constraints])
+                if new_merit < merit + 1e-9 * (1 + abs(merit)):
+                    break
+            else:
+                break
+            pair = fit.x - start, pull - new_pull, step - new_step
+            if inner(pair[0], pair[1]) > 0:
+                pairs = [*pairs[-_QUASI_NEWTON_MEMORY:], pair]
+            step, pull = new_step, new_pull
+        # Short of the tolerance, but within a thousandth of a deviation of the optimum.
+        if abs(inner(step, pull)) < 1e-6:
+            return True
+    return False
+
+
+def _corrected(step: Floats, pull: Floats, pairs: list[tuple[Floats, Floats, Floats]]) -> Floats:
+    """The two-loop recursion. `step` is the factor's answer to `pull`, so it needs no new solve."""
+    shares = []
+    for move, pull_change, step_change in reversed(pairs):
+        shares.append(inner(move, pull) / inner(move, pull_change))
+        pull, step = pull - shares[-1] * pull_change, step - shares[-1] * step_change
+    for (move, pull_change, _), share in zip(pairs, reversed(shares), strict=True):
+        step = step + (share - inner(pull_change, step) / inner(move, pull_change)) * move
+    return step.copy()
 
 
 def _extrapolate(fit: Fit, history: Anderson, step: Floats) -> None:
@@ -103,27 +154,20 @@ def _extrapolate(fit: Fit, history: Anderson, step: Floats) -> None:
     fit.x, fit.shift = better[: len(step)], better[len(step) :]
 
 
-def _stretch(step: Floats, before: Floats | None) -> float:
-    """Large residuals make Gauss-Newton creep or swing along one line; this sums that series."""
-    if before is None:
-        return 1.0
-    along, length = inner(step, before), inner(before, before)
-    in_line = along**2 > 0.8 * length * inner(step, step)
-    return 1 / (1 - min(along / length, 0.9)) if in_line else 1.0
-
-
 def _size(fit: Fit, step: Floats) -> float:
     return float(abs(step[: 2 * fit.model.node_count]).max())
 
 
-def _step_on_old_factor(fit: Fit) -> Floats:
+def _step_on_old_factor(fit: Fit) -> tuple[Floats, Floats]:
+    """The step, and the downhill gradient of the Lagrangian."""
     jacobian, model, constraints = fit.evaluate(), fit.model, fit.problem.constraints
     pull = fit.weight * fit.residual
     # The stiff part must pull along the factor's own constraint rows, or it would swamp the rest.
-    gradient = fit.linear.factor.times_transposed(pull[constraints], constraints.start)
+    stiff = fit.linear.factor.times_transposed(pull[constraints], constraints.start)
+    gradient = np.zeros_like(stiff)
     pull[constraints] = fit.weight[constraints] * fit.shift
     add_transposed(model.indptr, model.indices, jacobian, pull, gradient)
-    return fit.linear.solve(gradient)
+    return fit.linear.solve(gradient + stiff), gradient
 
 
 def _constraint_gap(fit: Fit, step: Floats) -> Floats:
@@ -179,7 +223,7 @@ def _alternate(fit: Fit) -> bool:
     for _ in range(_MOST_DECOUPLED_ITERATIONS):
         before = fit.x
         for half in range(2):
-            step, shift = _step_on_old_factor(fit), fit.shift
+            step, shift = _step_on_old_factor(fit)[0], fit.shift
             step[1 - half :: 2] = 0.0
             if not advance(fit, step) < 1e3:
                 return False

@@ -179,9 +179,12 @@ class Search:
         blames_more = (screening.fit.left_out & ~self._fit.left_out).any() or screening.kept
         return not blames_more and objective_passes(screening.fit, self._screen.budget)
 
-    def _screened(self, move: Move, moved: Fit) -> Trial:
-        most = self._blamed if self._by_meters.converged else None
-        screening = self._screen.run(moved.fork(), most)
+    def _screened(self, move: Move, moved: Fit) -> Trial | None:
+        # With no rival to beat, anything that converges would win, so the move must explain it all.
+        has_rival = self._by_meters.converged
+        screening = self._screen.run(moved.fork(), self._blamed if has_rival else 2)
+        if not (has_rival or objective_passes(screening.fit, self._screen.budget)):
+            return None
         return Trial(move, cost(screening, self._limit) + self._price(move), moved, screening)
 
     def _leads(self) -> Iterator[tuple[Lead, list[Move]]]:

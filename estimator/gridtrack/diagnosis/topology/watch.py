@@ -67,7 +67,8 @@ class SwitchWatch:
         whole.prepare()
         whole.restart(None)
         if converge(whole) and not confirm_unclean(whole, screen.budget):
-            is_better = cost(Screening(whole, True), 0) < cost(screening, 0) + INDISTINGUISHABLE
+            margin = INDISTINGUISHABLE + 2 * (np.count_nonzero(screening.fit.left_out) - 1)
+            is_better = cost(Screening(whole, True), 0) < cost(screening, 0) + margin
             return Screening(whole, True) if is_better else screening
         # Meters blamed one at a time may also add up to a switch.
         several = np.count_nonzero(screening.fit.left_out) > 1
