@@ -32,6 +32,9 @@ class Stream:
         self._scan = np.full(6, np.nan)
         self._scan[_NEWEST] = self._time.max()
         self._expiry, self._has_closed = math.inf, False
+        # The newest reading at the last close, and the time that the readings were aged to.
+        alarm_times = (alarm.time for alarm in self._settler.book.active if alarm.kind == "stale")
+        self._closed_on = self._scan[_NEWEST], max(alarm_times, default=-math.inf)
         if now is not None and math.isfinite(self._scan[_NEWEST]):
             self._scan[_NEWEST_ARRIVAL] = now
             self._expiry = now + tracker.options.stale_after_s + _EXPIRY_SLACK_S
@@ -121,6 +124,9 @@ class Stream:
         self._rein_in_fast_clocks()
         newest, newest_arrival = self._scan[_NEWEST], self._scan[_NEWEST_ARRIVAL]
         now = float(newest + silent_for_s)
+        if newest == self._closed_on[0]:  # a switch event must not bring expired readings back
+            now = max(now, self._closed_on[1])
+        self._closed_on = newest, now
         estimate = self.tracker.settle(now)
         awaited, next_expiry = self._settler.outlook()
         self._begin(awaited)

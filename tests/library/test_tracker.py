@@ -259,6 +259,16 @@ class TestScanClosing:
         assert sorted(alarm.kind for alarm in scan.alarms) == ["stale", "unobservable"]
         assert np.isnan(scan.vm_pu).all()
 
+    def test_a_switch_event_in_the_silence_revives_nothing(self):
+        stream = self.stream()
+        stream.tick(1000.0)
+        stream.set_switch("branch-7", False, 900.0, 1000.0)
+        assert [scan.events for scan in stream.tick(2000.0)] == [[]]
+        (scan,) = stream.take(
+            Readings.of(range(82), self.grid.but(opened=("branch-7",)).truth, 1.0), 2000.0
+        )
+        assert scan.observable and not scan.alarms
+
     def test_one_fast_clock_ages_nothing_and_freezes_nothing(self):
         stream = self.stream()
         stream.take(self.readings(slice(1), 350.0), 101.0)
