@@ -97,12 +97,11 @@ class Refusal:
 Event = Reading | Batch | SwitchEvent | Offer | Refusal
 
 
-def feed(stream: "Stream", event: Reading | Batch | SwitchEvent | Offer) -> list[Estimate]:
+def feed(stream: "Stream", event: Batch | SwitchEvent | Offer) -> list[Estimate]:
     """Hand an event to the stream, and return the scans that it closed."""
     if isinstance(event, Offer):
         stream.tracker.offer(event.bus_ids, event.vm_pu, event.p_mw, event.q_mvar, event.time)
         return []
     if isinstance(event, SwitchEvent):
         return stream.set_switch(*event)
-    batch = Batch.of([event]) if isinstance(event, Reading) else event
-    return stream.take(batch.readings, batch.arrival)
+    return stream.take(event.readings, event.arrival)

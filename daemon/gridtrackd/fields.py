@@ -73,6 +73,9 @@ def parse_document(payload: bytes) -> Any:
             return float(text)
         if len(text) <= 60 and _BARE_WORD.fullmatch(text):
             return text
+        if len(text) <= 60 and _BARE_NUMBER.fullmatch(text.replace(",", ".")) and "," in text:
+            reason = f"{shown(text)} has a comma; a number takes only a decimal point"
+            raise Refused("malformed", reason) from None
         raise Refused("malformed", f"not valid JSON: {str(error)[:100]}") from None
 
 
@@ -83,6 +86,8 @@ def as_number(value: Any) -> float:
 
 def read_value(value: Any) -> float:
     if math.isnan(number := as_number(value)):
+        if isinstance(value, str):
+            raise Refused("bad_value", f"value is {shown(value)}, which is text and not a number")
         raise Refused("bad_value", f"value is {shown(value)}, not a finite number within ±1e15")
     return number
 

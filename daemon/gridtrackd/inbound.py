@@ -31,6 +31,7 @@ from gridtrackd.neighbours import Neighbours, neighbour_filters
 from gridtrackd.settings import Settings
 
 _OUTPUT_TOPICS = ("estimate", "bus", "alarm", "alarms", "rejected", "status")
+_UNKNOWN_SWITCH = "unknown switch"
 _SHAPES = 'expected {"values": {id: number}} or a list of readings, each with "id" and "value"'
 
 
@@ -122,13 +123,18 @@ class Decoder:
         """The reason, with a suggestion for a mistyped id."""
         if not refusal.unknown_id:
             return refusal.reason
-        place = bisect.bisect(self._sorted_ids, refusal.unknown_id.casefold(), key=str.casefold)
-        nearby = self._sorted_ids[max(place - 100, 0) : place + 100]
-        return refusal.reason + suggestion(refusal.unknown_id, set(nearby) - {refusal.unknown_id})
+        name, is_switch = refusal.unknown_id, refusal.reason.startswith(_UNKNOWN_SWITCH)
+        if name in (self._points if is_switch else self._switches):
+            return f"{refusal.reason}; that is a {'point' if is_switch else 'switch'}"
+        if is_switch and f"branch-{name}" in self._switches:
+            return f"{refusal.reason}; did you mean {shown(f'branch-{name}')}?"
+        known = self._sorted_ids[is_switch]
+        place = bisect.bisect(known, name.casefold(), key=str.casefold)
+        return refusal.reason + suggestion(name, known[max(place - 100, 0) : place + 100])
 
     @cached_property
-    def _sorted_ids(self) -> list[str]:
-        return sorted([*self._points, *self._switches], key=str.casefold)
+    def _sorted_ids(self) -> list[list[str]]:
+        return [sorted(ids, key=str.casefold) for ids in (self._points, self._switches)]
 
     def _match_routes(self, topic: str) -> list[Route]:
         return [route for wanted, route in self._routes if topic_matches_sub(wanted, topic)]
@@ -286,7 +292,7 @@ class Decoder:
         self, switch_id: str, message: Message, closed: Any, time: Any = None, quality: Any = None
     ) -> SwitchEvent:
         if switch_id not in self._switches:
-            raise Refused("unknown_id", f"unknown switch {shown(switch_id)}", switch_id)
+            raise Refused("unknown_id", f"{_UNKNOWN_SWITCH} {shown(switch_id)}", switch_id)
         position = fields.read_position(closed) if fields.read_quality(quality) else None
         # A retained position of unknown age is better than the files', and yields to any other.
         stamp = 0.0 if time is None and message.retained else self._time(time, message)

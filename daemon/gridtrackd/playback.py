@@ -15,11 +15,12 @@ from gridtrack.errors import InputError
 from gridtrack.formats import read_readings
 from gridtrack.results import Estimate
 from gridtrack.stream import Stream
-from gridtrackd.events import Offer, Refusal, feed
+from gridtrackd.events import Batch, Offer, Reading, Refusal, SwitchEvent, feed
 from gridtrackd.grid import load_tracker
 from gridtrackd.inbound import Decoder, Message
 from gridtrackd.recording import read_recording
 from gridtrackd.settings import Settings
+from gridtrackd.source_clock import SourceClock
 
 _REFUSALS_TOLD = 3  # of each cause
 
@@ -31,6 +32,7 @@ class Playback:
         self.refused: Counter[str] = Counter()  # messages, by cause
         self._stream = Stream(self.tracker)
         self._decoder = Decoder(settings, self.tracker.network, self.tracker.points)
+        self._clock = SourceClock(len(self.tracker.points), self.tracker.checkpoint())
         self._warn = warn
 
     def scans(self, path: Path) -> Iterator[Estimate]:
@@ -55,6 +57,11 @@ class Playback:
         for event in self._decoder.decode(*message):
             if isinstance(event, Offer):  # a scan that fell quiet earlier closes without it
                 yield from self._stream.tick(event.arrival)
+            elif isinstance(event, SwitchEvent):
+                event = self._clock.stamp_switch(event)
+            elif not isinstance(event, Refusal):
+                batch = Batch.of([event]) if isinstance(event, Reading) else event
+                event = self._clock.stamp_readings(batch)
             if not isinstance(event, Refusal):
                 yield from feed(self._stream, event)
                 continue

@@ -18,6 +18,7 @@ from gridtrackd.intake import Intake, Work
 from gridtrackd.metrics import Metrics
 from gridtrackd.publisher import Publisher
 from gridtrackd.settings import Settings
+from gridtrackd.source_clock import SourceClock
 from gridtrackd.store import Store
 
 if TYPE_CHECKING:
@@ -75,6 +76,7 @@ class Worker:
     def _resume(self, checkpoint: Checkpoint) -> None:
         self._tracker.restore(checkpoint)
         self._stream = gridtrack.Stream(self._tracker, time.time())
+        self._clock = SourceClock(len(self._tracker.points), checkpoint)
         # One call of the stream can both update and settle, so the two are timed beneath it.
         update, settle = self._metrics.update_seconds, self._metrics.settle_seconds
         for name, histogram in (("take", update), ("store", update), ("settle", settle)):
@@ -92,12 +94,13 @@ class Worker:
             for offer in work.offers:
                 if offer.arrival < work.batch.arrival[-1]:  # in time for this scan
                     feed(self._stream, offer)
-            self._take(work.batch)
+            self._take(self._clock.stamp_readings(work.batch))
         for offer in work.offers:  # a repeat changes nothing
             feed(self._stream, offer)
+        switch_events = [self._clock.stamp_switch(event) for event in work.switch_events]
         # Stored first: whatever happens next, a restart has these positions.
-        self._store.save_positions(work.switch_events)
-        for event in work.switch_events:
+        self._store.save_positions(switch_events)
+        for event in switch_events:
             self._publish(feed(self._stream, event))
         deadline = self._stream.deadline
         if deadline is not None and deadline < work.now:
@@ -125,7 +128,8 @@ class Worker:
         self._publish(scans)
         if skipped == len(batch):  # a source whose clock went back would otherwise be a mystery
             stamp = float(batch.readings.time[0])
-            log.warning("readings skipped: not newer than those held", time=stamp)
+            advice = "if the clock was set back, restart the daemon without its state file"
+            log.warning("readings skipped: not newer than those held", time=stamp, advice=advice)
             return
         self._unsaved = True
         interval_s = self._settings.output.tracking_interval_s

@@ -250,3 +250,18 @@ def test_fuzzed_payloads_give_only_usable_readings_or_refusals(site):
                 assert ((taken.time >= 0) & (taken.time <= NOW + 300)).all()
                 assert not (taken.sigma <= 0).any()
     assert seen == {Reading, Batch, SwitchEvent, Refusal}
+
+
+@pytest.mark.parametrize(
+    ("topic", "payload", "advice"),
+    [
+        ("switch/7", b"open", "did you mean 'branch-7'?"),
+        ("switch/branch7", b"open", "did you mean 'branch-7'?"),
+        ("switch/p4", b"open", "that is a point"),
+        ("measurement/branch-7", b"0", "that is a switch"),
+        ("measurement/p4", b'{"value": "1.5"}', "text and not a number"),
+        ("measurement/p4", b"-47,8", "decimal point"),
+    ],
+)
+def test_a_plain_slip_is_told_what_to_change(site, topic, payload, advice):
+    assert advice in Decoded(site, f"gridtrack/{topic}", payload).reasons
