@@ -264,9 +264,8 @@ class TestScanClosing:
         stream.tick(1000.0)
         stream.set_switch("branch-7", False, 900.0, 1000.0)
         assert [scan.events for scan in stream.tick(2000.0)] == [[]]
-        (scan,) = stream.take(
-            Readings.of(range(82), self.grid.but(opened=("branch-7",)).truth, 1.0), 2000.0
-        )
+        stream.take(Readings.of(range(82), self.grid.but(opened=("branch-7",)).truth, 1.0), 2000.0)
+        (scan,) = stream.flush()
         assert scan.observable and not scan.alarms
 
     def test_one_fast_clock_ages_nothing_and_freezes_nothing(self):

@@ -33,7 +33,10 @@ class Tableau:
         variance = sparse.diags_array(np.where(is_constraint, _CONSTRAINT_VARIANCE, 1.0))
         prior = sparse.diags_array(-1 / prior_variance)
         matrix = sparse.block_array([[variance, jacobian], [jacobian.T, prior]], format="csc")
-        self._factors = splu(matrix)
+        try:
+            self._factors = splu(matrix)
+        except RuntimeError as error:  # SuperLU's word for a singular matrix
+            raise np.linalg.LinAlgError(*error.args) from None
         self._size = matrix.shape[0]
         solution = self._factors.solve(np.concatenate([residual, np.zeros(len(prior_variance))]))
         self.multipliers: Floats
