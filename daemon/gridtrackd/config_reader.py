@@ -218,6 +218,7 @@ def _describe(kind: inspect.Type) -> str:
 
 
 _SYNTAX_HINTS = (
+    (r"^[^#\"']*\xa0", "replace the no-break space with a plain one"),
     (r"[“”„‘’]", "use straight quotes"),
     (r'"[^"]*\\', "write a Windows path with / or in 'single quotes'"),
     (r"=\s*-?\d+,\d", "use a decimal point, not a comma"),

@@ -42,7 +42,10 @@ class Playback:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         with file:
-            is_recording = file.peek().removeprefix(codecs.BOM_UTF8).startswith(b"{")
+            head = file.peek()
+            if any(head.startswith("\ufeff{".encode(code)) for code in ("utf-16-le", "utf-16-be")):
+                raise InputError(f"{path}: the recording is in UTF-16; save it as UTF-8")
+            is_recording = head.removeprefix(codecs.BOM_UTF8).startswith(b"{")
             yield from self._recording(file, path) if is_recording else self._table(path)
         self.share_done = 1.0
         yield from self._stream.flush()

@@ -33,7 +33,7 @@ from gridtrackd.metrics import Metrics
 from gridtrackd.outbound import SCHEMA, encode
 from gridtrackd.outbox import Outbox
 from gridtrackd.publisher import Publisher, Result, alarm_result
-from gridtrackd.settings import Settings, load_settings
+from gridtrackd.settings import Settings, ignored_variables, load_settings
 from gridtrackd.store import Store
 from gridtrackd.worker import Worker
 
@@ -313,6 +313,8 @@ def serve(config_path: str | Path) -> int:
     try:
         settings = load_settings(config_path)
         logs.configure(settings.log)
+        for remark in ignored_variables():
+            log.warning(remark)
         # paho needs add_reader, which Windows' default loop lacks.
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
             runner.run(_run_with_signals(Service(settings, config_path=config_path)))

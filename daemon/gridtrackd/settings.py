@@ -11,7 +11,7 @@ from msgspec import Meta, defstruct, field
 from gridtrack.errors import InputError
 from gridtrack.observability.external import External
 from gridtrack.options import Options
-from gridtrackd.config_reader import InputFile, Secret, Section, read_config
+from gridtrackd.config_reader import ENVIRONMENT_PREFIX, InputFile, Secret, Section, read_config
 from gridtrackd.json_paths import Template, parse_path
 
 Count = Annotated[int, Meta(ge=1, le=10**12)]
@@ -209,3 +209,15 @@ class Settings(Section, frozen=True):
 def load_settings(path: str | Path, environment: Mapping[str, str] | None = None) -> Settings:
     """Read a config file and its overrides. The `InputError` lists every problem."""
     return read_config(Path(path), Settings, os.environ if environment is None else environment)
+
+
+def ignored_variables() -> Iterator[str]:
+    """A sentence for each override that lacks its second underscore.
+
+    These are not errors, since Kubernetes makes such names for a service called gridtrack-mqtt.
+    """
+    for variable in os.environ:
+        section, _, key = variable.removeprefix(ENVIRONMENT_PREFIX).partition("_")
+        is_ours = variable.startswith(ENVIRONMENT_PREFIX) and "__" not in variable
+        if is_ours and key and section.lower() in Settings.__struct_fields__:
+            yield f"{variable} is ignored; did you mean {ENVIRONMENT_PREFIX}{section}__{key}?"

@@ -267,3 +267,26 @@ def test_the_manuals_examples_run(cli, tmp_path, broker, monkeypatch):
             assert beside.pop().status() == 0
         outcome = cli(*arguments)
         assert outcome.status == 0, (arguments, outcome.err)
+
+
+def test_one_voltmeter_is_not_a_usable_estimate(cli, site):
+    keep_points(site, lambda name: name in ("v1", "v2"))
+    assert cli("check", site.config).status == 1
+
+
+def test_check_blames_the_dc_model_for_its_own_error(cli, site):
+    out = cli("check", site.configure(estimator={"method": "dc"}).config).out
+    assert "ignores losses" in out and "zero_injection" not in out
+
+
+def test_check_points_out_an_override_with_one_underscore(cli, site, monkeypatch):
+    monkeypatch.setenv("GRIDTRACK_MQTT_PORT", "1884")
+    monkeypatch.setenv("GRIDTRACK_SERVICE_HOST", "set by Kubernetes")
+    status, _, err = cli("check", site.config)
+    assert status == 0
+    assert "GRIDTRACK_MQTT__PORT?" in err and "SERVICE" not in err
+
+
+def test_check_names_a_no_break_space(cli, site):
+    site.config.write_text('[network]\ncase =\xa0"grid.m"\n', encoding="utf-8")
+    assert "no-break space" in cli("check", site.config).err

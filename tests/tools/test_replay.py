@@ -137,3 +137,12 @@ def test_a_readings_table_replays_scan_by_scan(cli, site, timed):
     assert max(site.error_pu(*pair) for pair in zip(scans, loads, strict=True)) < 1e-6
     events = [[(event["state"], event["points"]) for event in scan["events"]] for scan in scans]
     assert events == [[], [("raised", ["pf7"])], [("cleared", ["pf7"])]]
+
+
+def test_a_recording_saved_by_a_windows_editor(cli, site):
+    path, text = site.folder / "run.jsonl", HEADER + scan_line(site, 1) + "\n"
+    path.write_text(text, encoding="utf-8-sig", newline="\r\n")
+    assert [scan["time"] for scan in replayed(cli, site, path)] == [1]
+    path.write_text(text, encoding="utf-16")
+    status, _, err = cli("replay", site.config, path)
+    assert status == 2 and "UTF-16" in err

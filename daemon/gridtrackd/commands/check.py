@@ -27,9 +27,11 @@ def check(config: Path, /) -> None:
     from gridtrackd.broker import tls_context
     from gridtrackd.commands.outcome import is_usable
     from gridtrackd.grid import external_buses, load_tracker
-    from gridtrackd.settings import load_settings
+    from gridtrackd.settings import ignored_variables, load_settings
 
     settings = load_settings(config)
+    for remark in ignored_variables():
+        note(remark)
     tls_context(settings.mqtt)
     tracker = load_tracker(settings)
     network, points = tracker.network, tracker.points
@@ -60,9 +62,11 @@ def check(config: Path, /) -> None:
         say("No critical points: other points check each one.", "green")
     for remark in estimate.notes:
         say(remark, "yellow")
+    is_dc = settings.estimator.method == "dc"
+    advice = "method dc ignores losses, so widen the sigmas" if is_dc else "check zero_injection"
     for alarm in estimate.alarms:
         if alarm.kind in ("bad_data", "topology"):
-            say(f"Noise-free readings alarm; check zero_injection. {alarm.message}", "yellow")
+            say(f"Noise-free readings alarm; {advice}. {alarm.message}", "yellow")
     if not is_usable(estimate):
         raise Failure("no bus can be estimated from these points")
 
