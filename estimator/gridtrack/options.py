@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from gridtrack.errors import InputError, suggestion
@@ -58,8 +59,10 @@ class Options:
 
 
 def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and not math.isnan(value)
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
 def _is_list(value: object) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(item, str | int) for item in value)
+    return isinstance(value, list | tuple) and all(
+        isinstance(item, str | Integral) for item in value
+    )

@@ -1,6 +1,7 @@
 """From a fit to the `Estimate` that users see, and the alarms on what it could not see."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from gridtrack.alarms import Alarm, name_some
 from gridtrack.arrays import Bools, Floats
 from gridtrack.measurements.latest import Latest
+from gridtrack.measurements.model import Model
 from gridtrack.measurements.points import Kind
+from gridtrack.observability.coverage import Coverage
 from gridtrack.observability.criticality import find_criticality
 from gridtrack.results import BranchFlows, Observability, Residuals
 from gridtrack.solvers.fit import Fit
@@ -71,25 +74,27 @@ def residuals(fit: Fit, latest: Latest) -> Residuals:
 
 def describe_observability(fit: Fit) -> Callable[[], Observability]:
     """Put off until asked for, on the fit's arrays as they are now."""
-    model, closed, coverage = fit.model, fit.closed, fit.coverage
-    ids, bus_ids, unseen = fit.problem.points.ids, model.network.buses.ids, unseen_buses(fit)
+    ids = fit.problem.points.ids
+    return partial(_observability, fit.model, fit.closed, fit.coverage, ids, unseen_buses(fit))
 
-    def describe() -> Observability:
-        criticality = find_criticality(model, closed, coverage.usable)
-        sets = [[ids[row] for row in rows if row < len(ids)] for rows in criticality.sets]
-        node = model.node_of_bus[model.network.buses.listed]
-        seen = np.flatnonzero(coverage.known[2 * node + 1])
-        label = coverage.observable_island[node[seen]]
-        cuts = np.cumsum(np.unique(label, return_counts=True)[1])
-        islands = np.split(seen[np.argsort(label, kind="stable")], cuts)[:-1]
-        return Observability(
-            sorted(([bus_ids[bus] for bus in buses] for buses in islands), key=len, reverse=True),
-            [bus_ids[bus] for bus in np.flatnonzero(unseen)],
-            [ids[row] for row in criticality.critical if row < len(ids)],
-            [names for names in sets if len(names) > 1],
-        )
 
-    return describe
+def _observability(
+    model: Model, closed: Bools, coverage: Coverage, ids: tuple[str, ...], unseen: Bools
+) -> Observability:
+    bus_ids = model.network.buses.ids
+    criticality = find_criticality(model, closed, coverage.usable)
+    sets = [[ids[row] for row in rows if row < len(ids)] for rows in criticality.sets]
+    node = model.node_of_bus[model.network.buses.listed]
+    seen = np.flatnonzero(coverage.known[2 * node + 1])
+    label = coverage.observable_island[node[seen]]
+    cuts = np.cumsum(np.unique(label, return_counts=True)[1])
+    islands = np.split(seen[np.argsort(label, kind="stable")], cuts)[:-1]
+    return Observability(
+        sorted(([bus_ids[bus] for bus in buses] for buses in islands), key=len, reverse=True),
+        [bus_ids[bus] for bus in np.flatnonzero(unseen)],
+        [ids[row] for row in criticality.critical if row < len(ids)],
+        [names for names in sets if len(names) > 1],
+    )
 
 
 def unseen_buses(fit: Fit) -> Bools:
@@ -112,12 +117,12 @@ def unobservable_findings(fit: Fit, external: Bools) -> list[Alarm]:
 
 
 def stale_findings(latest: Latest, expired: Bools, active: list[Alarm]) -> list[Alarm]:
-    """Points that expire together share an alarm, which lasts until the last of them is back."""
+    """Points that expire together share an alarm. If only some return, the rest get a new one."""
     points, unnamed, findings = latest.points, expired.copy(), []
     for alarm in active:
         if alarm.kind == "stale":
             rows = [points.index[name] for name in alarm.points if name in points.index]
-            if unnamed[rows].any():
+            if rows and unnamed[rows].all():
                 findings.append(alarm)
                 unnamed[rows] = False
     if names := [points.ids[row] for row in np.flatnonzero(unnamed)]:

@@ -12,6 +12,7 @@ from gridtrack.diagnosis.topology.positions import SwitchPositions
 from gridtrack.diagnosis.topology.watch import SwitchWatch
 from gridtrack.errors import InputError
 from gridtrack.measurements.latest import Latest
+from gridtrack.measurements.points import Kind
 from gridtrack.measurements.pseudo import PseudoTable
 from gridtrack.network.model import Network
 from gridtrack.observability.candidates import Candidates
@@ -53,6 +54,10 @@ class Settler:
         points = latest.points
         if not len(points):
             raise InputError("there are no points to estimate from")
+        sizes = [len(network.buses), len(network.breakers), 2 * len(network.branches)]
+        element_count = np.repeat(sizes, [Kind.P_BREAKER, 2, len(Kind) - Kind.P_BRANCH])
+        if (points.element >= element_count[points.kind]).any():
+            raise InputError("the points were read for another network")
         self._latest, self._options = latest, options
         self.switches = SwitchPositions(network, options.use_inferred_positions)
         self._watch = SwitchWatch(self.switches)
@@ -131,6 +136,7 @@ class Settler:
             return running
         fit.move_switches(self.switches.positions())
         fit.load(latest.value, latest.sigma, self._sort_readings(max(self._now, latest.newest))[0])
+        fit.outdated = self.ageing.outdated
         fit.prepare(expect_all=not fit.solved)
         relinearise(fit)
         return RunningTest(fit, latest, self._budget, self._bounds)
@@ -144,6 +150,12 @@ class Settler:
         fit.prepare(expect_all=True)
         relinearise(fit)
         return RunningTest(fit, latest, self._budget, self._bounds)
+
+    def set_clock_back(self, later_than: float, to: float) -> None:
+        """Restamp the readings that a wrong clock put later than this."""
+        self._latest.restamp(later_than, to)
+        self.ageing.forget_later_than(self._latest.newest)
+        self._now = min(self._now, self._latest.newest)
 
     def outlook(self) -> tuple[Bools, float]:
         """The points that the next scan waits for, and when the next one expires."""
@@ -163,6 +175,7 @@ class Settler:
         fit.move_switches(self.switches.positions())
         sigma = np.where(fit.left_out[:count], latest.sigma, self.ageing.sigma(now))
         fit.load(latest.value, sigma, live)
+        fit.outdated = self.ageing.outdated
         try:
             screening = self._diagnose(fit, now)
         except np.linalg.LinAlgError:

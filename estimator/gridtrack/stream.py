@@ -32,6 +32,8 @@ class Stream:
         self._scan = np.full(6, np.nan)
         self._scan[_NEWEST] = self._time.max()
         self._expiry, self._has_closed = math.inf, False
+        self._margin_s = tracker.options.stale_after_s / 2  # a stamp further ahead is suspect
+        self._clock_offset_s = math.nan  # of the readings' clock from the caller's
         # The newest reading at the last close, and the time that the readings were aged to.
         alarm_times = (alarm.time for alarm in self._settler.book.active if alarm.kind == "stale")
         self._closed_on = self._scan[_NEWEST], max(alarm_times, default=-math.inf)
@@ -75,6 +77,7 @@ class Stream:
         options, closed, start = self.tracker.options, [], 0
         while start < len(readings):
             closed += self.tick(arrivals[start])
+            self._follow_corrected_clock(readings.time[start], arrivals[start])
             # Cutting the very first scan short would only report a grid that is half unknown.
             window_s = options.scan_window_s if self._has_closed else options.longest_scan_s
             limits = float(window_s), float(options.quiet_s), float(options.longest_scan_s)
@@ -103,6 +106,8 @@ class Stream:
         """Take a switch report. A change opens a scan, so that an estimate follows even alone."""
         self.tracker.network.find_switch(switch_id)
         estimates, scan = self.tick(arrival), self._scan
+        if time > np.fmax(arrival, scan[_NEWEST]) + self._margin_s:
+            time = max(arrival, scan[_NEWEST])  # or it would shut out the reports that follow
         if time > scan[_FIRST_TIME] + self.tracker.options.scan_window_s:
             estimates.append(self._close(0.0))
         if self.tracker.set_switch(switch_id, closed, time) and math.isfinite(scan[_NEWEST]):
@@ -112,13 +117,28 @@ class Stream:
 
     def _rein_in_fast_clocks(self) -> None:
         """A few readings stamped ahead must not age the rest, or hold up their own points."""
-        margin_s = self.tracker.options.stale_after_s / 2
         arrival = self._scan[_NEWEST_ARRIVAL]
-        if self._scan[_NEWEST] > arrival + margin_s:
-            usual = float(np.median(self._time[np.isfinite(self._time)]))
-            self._latest.restamp(later_than=max(usual, arrival) + margin_s)
-            self._time = self._latest.time.copy()
-            self._scan[_NEWEST] = self._time.max()
+        limit = np.fmax(arrival, arrival + self._clock_offset_s) + self._margin_s
+        if (
+            self._scan[_NEWEST] > limit
+            and (periodic := self._awaited & np.isfinite(self._time)).any()
+        ):
+            limit = max(limit, np.median(self._time[periodic]) + self._margin_s)
+            self._restamp(limit, self._time[self._time <= limit].max())
+
+    def _follow_corrected_clock(self, time: float, arrival: float) -> None:
+        """Once stamps agree with the caller's clock again, those far ahead of it were wrong."""
+        limit = arrival + self._margin_s
+        if (
+            self._scan[_NEWEST] > limit
+            and abs(time - arrival) < self.tracker.options.longest_scan_s
+        ):
+            self._restamp(limit, time - self.tracker.options.longest_scan_s)
+
+    def _restamp(self, later_than: float, to: float) -> None:
+        self._settler.set_clock_back(float(later_than), float(to))
+        self._time = self._latest.time.copy()
+        self._scan[_NEWEST] = self._time.max()
 
     def _close(self, silent_for_s: float) -> Estimate:
         self._rein_in_fast_clocks()
@@ -126,7 +146,7 @@ class Stream:
         now = float(newest + silent_for_s)
         if newest == self._closed_on[0]:  # a switch event must not bring expired readings back
             now = max(now, self._closed_on[1])
-        self._closed_on = newest, now
+        self._closed_on, self._clock_offset_s = (newest, now), newest - newest_arrival
         estimate = self.tracker.settle(now)
         awaited, next_expiry = self._settler.outlook()
         self._begin(awaited)

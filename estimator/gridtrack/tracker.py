@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from gridtrack.alarms import AlarmBook
 from gridtrack.errors import InputError
+from gridtrack.formats.times import parse_time
 from gridtrack.measurements.latest import Latest
 from gridtrack.measurements.points import Points
 from gridtrack.measurements.pseudo import PseudoTable
@@ -23,12 +24,16 @@ from gridtrack.results import Checkpoint, Estimate, Step
 from gridtrack.running import RunningTest
 from gridtrack.settling import Settler
 
+_SURELY_SECONDS = 1e10
+Time = float | str | None
+
 
 class Tracker:
     """Follows one network through a stream of readings. Not safe for use by two threads at once.
 
-    Times are Unix seconds and always come from the caller; without one, a reading or event gets the
-    time of the newest reading so far. `options` are those of `gridtrack.options.Options`.
+    Times are Unix seconds, Unix milliseconds or ISO 8601, and always come from the caller; without
+    one, a reading gets the time of the newest so far.
+    `options` are those of `gridtrack.options.Options`.
     `external` or `pseudo` lets pseudo-measurements fill in what the meters cannot see.
     """
 
@@ -75,27 +80,24 @@ class Tracker:
         self,
         point_id: str,
         value: float,
-        time: float | None = None,
+        time: Time = None,
         *,
         sigma: float | None = None,
         good: bool = True,
     ) -> Step:
         """Take one reading. `good=False` keeps the point out until it sends a good one."""
         row = self.points.find(point_id)
-        try:
-            value = float(value)
-        except (TypeError, ValueError, OverflowError):
-            value = math.nan
+        value = _as_number(value)
         if good and not math.isfinite(value):
             raise InputError(f"point {point_id!r}: the value is not a finite number")
-        if sigma is not None and not sigma > 0:
+        if sigma is not None and not (sigma := _as_number(sigma)) > 0:
             raise InputError(f"point {point_id!r}: sigma is not above zero")
         running = self._running or self._start_running()
         if self._latest.put(row, value, self._time(time), float(sigma or math.nan), bool(good)):
             return running.take(row)
         return running.step()
 
-    def update_many(self, values: Mapping[str, float], time: float | None = None) -> Step:
+    def update_many(self, values: Mapping[str, float], time: Time = None) -> Step:
         """Take readings that share a time. If one is refused, none is taken."""
         return self.take(self._as_readings(values, time))
 
@@ -104,14 +106,14 @@ class Tracker:
         rows = self._latest.put_many(readings)
         return self._running.take_many(rows) if self._running else self.step
 
-    def store(self, readings: Readings | Mapping[str, float], time: float | None = None) -> None:
+    def store(self, readings: Readings | Mapping[str, float], time: Time = None) -> None:
         """Take readings without the running test, when `settle` is going to follow at once."""
         if not isinstance(readings, Readings):
             readings = self._as_readings(readings, time)
         self._latest.put_many(readings)
         self._running = None
 
-    def set_switch(self, switch_id: str, closed: bool | None, time: float | None = None) -> bool:
+    def set_switch(self, switch_id: str, closed: bool | None, time: Time = None) -> bool:
         """Take a reported position; None means unknown or in transit.
 
         Return whether it is news: false for a repeat, and for a report older than the last.
@@ -119,7 +121,10 @@ class Tracker:
         if closed not in (True, False, None):
             raise InputError(f"switch {switch_id!r}: {closed!r} is not True, False or None")
         switch = self.network.find_switch(switch_id)
-        if news := self._settler.report_switch(switch, closed, self._time(time)):
+        at = self._time(time)
+        if time is None:
+            at = max(at, self._settler.switches.last_report_time(switch))
+        if news := self._settler.report_switch(switch, closed, at):
             self._running = None
         return news
 
@@ -143,7 +148,7 @@ class Tracker:
         wanted = (buses >= 0) & extender.candidates.outside[buses]
         extender.candidates.offer(buses[wanted], values[wanted], self._time(time))
 
-    def settle(self, time: float | None = None) -> Estimate:
+    def settle(self, time: Time = None) -> Estimate:
         """Close the scan: iterate to the optimum, screen it, and raise and clear alarms.
 
         `time` is the present, where that is later than the newest reading; readings age by it.
@@ -204,14 +209,15 @@ class Tracker:
         self._settler.resume(AlarmBook(checkpoint.alarms))
         self._running = None
 
-    def _time(self, time: float | None) -> float:
+    def _time(self, time: Time) -> float:
         if time is None:
             return self._latest.newest if math.isfinite(self._latest.newest) else 0.0
-        if not math.isfinite(time):
-            raise InputError(f"the time {time!r} is not a finite number")
-        return float(time)
+        seconds = _as_number(time)
+        return seconds if abs(seconds) < _SURELY_SECONDS else parse_time(time)
 
-    def _as_readings(self, values: Mapping[str, float], time: float | None) -> Readings:
+    def _as_readings(self, values: Mapping[str, float], time: Time) -> Readings:
+        if not isinstance(values, Mapping):
+            values = dict(values)  # a pandas Series, for one
         ids = list(values)
         if ids != self._last_ids:  # a source usually sends the same ids in the same order
             try:
@@ -222,7 +228,7 @@ class Tracker:
         try:
             numbers = np.fromiter(values.values(), np.float64, len(ids))
         except (TypeError, ValueError, OverflowError):
-            wrong = next(name for name in ids if not _is_number(values[name]))
+            wrong = next(name for name in ids if math.isnan(_as_number(values[name])))
             raise InputError(f"point {wrong!r}: {values[wrong]!r} is not a number") from None
         return Readings.of(self._last_rows, numbers, self._time(time))
 
@@ -231,8 +237,8 @@ class Tracker:
         return self._running
 
 
-def _is_number(value: Any) -> bool:
+def _as_number(value: Any) -> float:
     try:
-        return not math.isnan(float(value))
+        return float(value)
     except (TypeError, ValueError, OverflowError):
-        return False
+        return math.nan

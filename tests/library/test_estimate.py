@@ -126,6 +126,28 @@ def test_angles_and_currents_are_used_and_checked(rng):
     assert sorted(alarm.points for alarm in result.alarms) == [["a45"], ["i7"]]
 
 
+@pytest.mark.parametrize("factor", [-1, 0])
+def test_an_ammeter_that_flips_or_fails_is_named(factor):
+    grid = standard("case_ieee30")
+    extra = [(f"i{k}", Kind.I_MAGNITUDE, 2 * k, 2.0) for k in range(10)]
+    grid = grid.but(points=grid.points.joined(plan(grid.network, extra)))
+    for name, *_ in extra:
+        readings = grid.scan()
+        result = grid.estimate(readings | {name: factor * readings[name]})
+        assert result.converged and [alarm.points for alarm in result.alarms] == [[name]]
+
+
+@pytest.mark.parametrize("error_deg", [180, 120, -30])
+def test_a_phasor_unit_on_the_wrong_phase_is_named(error_deg, rng):
+    grid = standard("case14")
+    extra = [(f"a{bus}", Kind.VA, bus - 1, 0.02) for bus in (2, 6, 9)]
+    grid = grid.but(points=grid.points.joined(plan(grid.network, extra)))
+    for name, *_ in extra:
+        result = grid.estimate(grid.scan(**{name: error_deg / 0.02}))
+        assert [alarm.points for alarm in result.alarms] == [[name]]
+        assert_same_state(result, (grid.vm_pu, grid.va_deg))
+
+
 def test_currents_near_zero_do_not_stop_convergence(rng):
     grid = standard("case300")
     network = grid.network

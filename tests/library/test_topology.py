@@ -204,3 +204,13 @@ def test_breakers_that_cannot_be_told_apart_are_a_group(rng):
     alarm = topology_alarm(result)
     assert sorted(alarm.switches) == sorted(wrong) == result.unverified_switches
     assert len(alarm.details["inferred"]) == 1
+
+
+def test_an_inferred_breaker_is_given_up_once_the_readings_fit_its_report():
+    grid = example("ieee14-substations")
+    tracker = grid.tracker()
+    for time in range(8):
+        tracker.update_many(grid.but(shut=("cb-4-492",)).scan(), time)
+        assert tracker.settle().inferred_positions == {"cb-4-492": True}
+    tracker.update_many(grid.scan(), 8)
+    assert not tracker.settle().alarms

@@ -1,13 +1,18 @@
 """Streams of readings and switch events."""
 
+import pickle
+
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gridtrack
-from benchmarks.grids import example, standard
+from benchmarks.grids import example, plan, standard
 from gridtrack import Readings, Stream
+from gridtrack.measurements.model import true_readings
+from gridtrack.measurements.points import Kind, point_bus, standard_plan
 from tests.library.reference import Reference, assert_same_state
 
 
@@ -43,7 +48,9 @@ def test_any_sequence_of_events_leaves_the_state_and_objective_of_a_fresh_solve(
             expected = Reference("case14", grid.opened).solve(held, sigma=sigma)
             if event >= 0.1:  # J is exact for the linear model, which a switching leaves behind
                 assert step.objective == pytest.approx(expected[2], rel=0.02)
-                assert_same_state(tracker.peek(), expected, 2e-4)
+                tracking = tracker.peek()
+                assert (abs(tracking.va_deg - expected[1]) <= tracking.va_std_deg / 2).all()
+                assert (abs(tracking.vm_pu - expected[0]) <= tracking.vm_std_pu / 2).all()
             result = tracker.settle()
             assert step.dof == result.dof == len(held) - 27
             assert result.objective == pytest.approx(expected[2], rel=1e-7)
@@ -138,6 +145,15 @@ def test_silent_points_lose_weight_expire_and_return_unless_they_report_on_chang
     assert [(event.kind, event.state) for event in tracker.settle().events] == [
         ("stale", "cleared")
     ]
+
+
+def test_a_point_that_stays_silent_hides_no_later_outage(rng):
+    grid = standard("case14")
+    tracker, _ = settled(grid, rng)
+    assert len(tracker.settle(100.0).alarms[-1].points) == 82
+    for time, silent in ((101.0, ["p14"]), (200.0, ["p14", "q3"])):
+        tracker.update_many({k: v for k, v in grid.scan().items() if k not in silent}, time)
+        assert [alarm.points for alarm in tracker.settle().alarms] == [[name] for name in silent]
 
 
 def test_switching_with_old_readings_raises_no_alarm(rng):
@@ -293,3 +309,102 @@ class TestScanClosing:
 
 def test_the_public_names_all_load():
     assert all(getattr(gridtrack, name) for name in gridtrack.__all__)
+
+
+def reporting_in_turn(rng, first, later):
+    """Eight stations, 0.6 s apart; `later` gives their values from the third round on."""
+    grid = standard("case14")
+    station = point_bus(grid.network, grid.points.kind, grid.points.element) % 8
+    tracker = grid.tracker(false_alarm_rate=1e-4)
+    for turn in range(40):
+        rows = np.flatnonzero(station == (first + turn) % 8)
+        values = grid.noisy(rng) if turn < 16 else later()
+        tracker.take(Readings.of(rows, values[rows], 0.6 * turn))
+        if turn >= 7:
+            yield tracker.settle()
+
+
+@pytest.mark.parametrize("bus", [3, 13])
+@pytest.mark.parametrize("first", range(8))
+def test_a_local_load_step_is_followed_when_stations_report_in_turn(bus, first, rng):
+    doubled = standard("case14").but(load_scale=1.0 + (np.arange(14) == bus))
+    results = list(reporting_in_turn(rng, first, lambda: doubled.noisy(rng)))
+    assert not any(result.alarms for result in results)
+    assert results[-1].p_mw[bus] == pytest.approx(100 * doubled.flow.injection_pu[bus].real, abs=2)
+
+
+@pytest.mark.parametrize("point", ["p4", "pf6", "q14", "pf17", "v9"])
+def test_a_bad_meter_is_named_once_when_stations_report_in_turn(point, rng):
+    grid = standard("case14")
+    results = reporting_in_turn(rng, 0, lambda: np.array([*grid.scan(rng, **{point: 20}).values()]))
+    (event,) = (event for result in results for event in result.events)
+    assert point in event.points
+
+
+def test_a_scan_stamped_ahead_does_not_blind_the_stream(rng):
+    grid = standard("case14")
+    stream, now = Stream(grid.tracker()), 1.8e9
+    for arrival, ahead in enumerate([0, 250, 0, 0]):
+        readings = Readings.of(range(82), grid.noisy(rng), now + arrival + ahead)
+        (scan,) = stream.take(readings, now + arrival)
+    assert scan.time == now + 3 and not scan.alarms
+    stream.set_switch("branch-7", True, now + 250, now + 4)
+    stream.set_switch("branch-7", False, now + 5, now + 5)
+    assert not stream.flush()[0].closed[6]
+
+
+def test_the_callers_clock_need_not_be_the_readings(rng):
+    grid = standard("case14")
+    stream = Stream(grid.tracker(on_change=["p*", "q*"]))
+    for arrival in range(0, 200, 2):
+        rows = np.arange(14 if arrival else 82)
+        scans = stream.take(Readings.of(rows, grid.noisy(rng)[rows], 1.8e9 + arrival), arrival)
+    assert scans[-1].time == 1.8e9 + 198
+
+
+def test_times_and_readings_come_in_their_usual_forms(rng):
+    grid = standard("case14")
+    tracker = grid.tracker(stale_after_s=np.int64(60), zero_injection=[np.int64(7)])
+    tracker.update_many(pandas.Series(grid.scan()), "2025-12-20T03:06:40Z")
+    tracker.update("v1", np.float32(1.06), 1766200001000)
+    tracker.set_switch("branch-7", False, 1766200002)
+    assert tracker.set_switch("branch-7", True)
+    result = pickle.loads(pickle.dumps(tracker.settle()))
+    assert result.time == 1766200001 and not result.alarms and not result.critical_points
+    with pytest.raises(gridtrack.InputError, match="another network"):
+        gridtrack.Tracker(standard("case9").network, grid.points)
+
+
+def test_angles_do_not_wind_up_off_nominal_frequency():
+    grid = standard("case14")
+    grid = grid.but(points=grid.points.joined(plan(grid.network, [("a2", Kind.VA, 1, 0.02)])))
+    tracker = grid.tracker()
+    for time in range(25):
+        angle = (36.0 * time + 185) % 360 - 180
+        tracker.update_many(grid.scan() | {"a2": angle}, time)
+        assert tracker.settle().va_deg[1] == pytest.approx(angle)
+
+
+def test_an_island_lives_on_a_source_that_only_its_meters_show(small_network):
+    lines = [(1, 2, 0.01, 0.1), (2, 3, 0.01, 0.1), (3, 4, 0.01, 0.1)]
+    network, _ = small_network(lines, ["v1,v,1,,,0.004"], loads=(2, 3, 4))
+    points, closed = standard_plan(network), np.array([True, False, True])
+    voltage = np.array([1.0, 0.99 - 0.01j, 1.02, 1.01 - 0.02j])
+    readings = dict(zip(points.ids, true_readings(network, points, voltage, closed), strict=True))
+    tracker = gridtrack.Tracker(network, points)
+    tracker.set_switch("branch-2", False)
+    tracker.update_many(readings)
+    result = tracker.settle()
+    assert not result.alarms
+    assert_same_state(result, (abs(voltage), np.degrees(np.angle(voltage))))
+
+
+def test_the_first_good_scan_after_a_dead_station_clears_everything(rng):
+    grid = standard("case14")
+    tracker, _ = settled(grid, rng)
+    for time in (1, 2, 3):
+        zeros = dict.fromkeys(["v1", "p1", "q1", "pf1", "qf1", "pf2", "qf2"], 0.0)
+        tracker.update_many(grid.scan(rng) | zeros, time)
+        assert tracker.settle().alarms
+    tracker.update_many(grid.scan(), 4)
+    assert not tracker.settle().alarms

@@ -49,10 +49,23 @@ class Ageing:
         )
         self._outdated_until = np.maximum(self._outdated_until, until)
 
+    @property
+    def outdated(self) -> Bools:
+        """By point: its reading is from before the last switching."""
+        return (self._latest.time <= self._outdated_until) & ~self.on_change
+
     def expired(self, now: float) -> Bools:
         latest = self._latest
         silent: Bools = (latest.time < now - self._options.stale_after_s) & np.isfinite(latest.time)
         return silent & ~self.on_change
+
+    def forget_later_than(self, time: float) -> None:
+        """The clock has been set back to this time."""
+        self._scan_start, self._last_close = (
+            min(self._scan_start, time),
+            min(self._last_close, time),
+        )
+        self._outdated_until = np.minimum(self._outdated_until, time)
 
     def next_expiry(self, now: float) -> float:
         """The time after `now` at which a point expires if none reports."""
@@ -72,8 +85,7 @@ class Ageing:
             lapped = latest.previous_time.max(initial=-np.inf, where=self.new)
             if lapped >= first:
                 self._scan_start = max(self._scan_start, np.nextafter(lapped, np.inf))
-        old = (latest.time < self._scan_start) | (latest.time <= self._outdated_until)
-        self.leftover = live & old & ~self.on_change
+        self.leftover = live & ((latest.time < self._scan_start) | self.outdated) & ~self.on_change
         if arrived and self.leftover.any():
             self._weigh_movement(witnesses & live)
         self._last_close = latest.newest
@@ -147,18 +159,42 @@ class Ageing:
 
     def _newest_are_to_blame(self, fit: Fit, budget: Budget) -> bool:
         latest, limit = self._latest, budget.residual_limit
-        if (self.leftover & (latest.time <= self._outdated_until)).any():
+        if (self.leftover & self.outdated).any():
             return False
         suspects = identify(Evidence(fit), limit, np.ones(len(fit.value), np.bool_), [])
         if not 0 < len(suspects) <= _FEW:
             return False
         usual = np.hypot(np.sqrt(2) * latest.sigma, self._movement * self._size())
-        jumped = abs(latest.value - latest.previous_value) > 4 * usual
-        jumped |= ~np.isfinite(latest.previous_time)
-        return all(
-            row < len(jumped) and self.new[row] and (jumped[row] or score > 4 * limit)
-            for row, score in suspects
+        is_first = ~np.isfinite(latest.previous_time)
+        jump = abs(latest.value - latest.previous_value) / usual * ~is_first
+        in_turns = np.count_nonzero(self.new) > _FEW
+        cadence_s = np.subtract(latest.time, latest.previous_time, 0 * jump, where=~is_first)
+        due_in_s = latest.time + cadence_s - latest.newest
+        is_due_soon = (
+            self.leftover & (due_in_s > 0.1 * cadence_s) & (due_in_s < self._options.longest_scan_s)
         )
+        for row, score in suspects:
+            if row >= len(jump) or not self.new[row]:
+                return False
+            if not (is_first[row] or jump[row] > 4 or score > 4 * limit):
+                return False
+            # Meters fail alone. A neighbour that moved too is a witness to a real change.
+            near = (_near(fit, row) & (fit.weight > 0))[: len(jump)]
+            near[row] = False
+            since = latest.time.min(initial=np.inf, where=near & self.leftover)
+            if (near & (jump > 3) & (self.new | (latest.time > since))).any():
+                return False
+            if in_turns and jump[row] > 3 and (near & is_due_soon).any():
+                return False  # they will bear it out or not in a moment
+        return True
+
+
+def _near(fit: Fit, row: int) -> Bools:
+    """The rows at this row's node or one branch away."""
+    model = fit.model
+    node = model.node_of_bus[model.bus]
+    ends = model.terminal_node.reshape(-1, 2)
+    return np.isin(node, np.append(ends[(ends == node[row]).any(axis=1)], node[row]))
 
 
 def _matching(points: Points, options: Options) -> Bools:

@@ -55,15 +55,15 @@ class BadData:
         remedy = "recovered" if fit.recover else "removed"
         actions |= dict.fromkeys(np.flatnonzero(fit.left_out).tolist(), remedy)
         actions |= dict.fromkeys(screening.kept, "kept")
-        # Noise decides which member of a critical set comes out on top, from scan to scan.
-        for alarm in [alarm for alarm in known.values() if alarm.details["action"] == "kept"]:
-            for row in screening.kept:
-                if row < len(impossible) and fit.problem.points.ids[row] in alarm.points:
-                    known[row] = alarm
         self._alarms = {
             row: known.get(row) or _describe(fit, row, action, screening.converged)
             for row, action in actions.items()
         }
+        # Noise decides which member of a critical set comes out on top, and who looks like it.
+        for earlier in (alarm for alarm in known.values() if alarm.details["action"] == "kept"):
+            for row in screening.kept:
+                if set(earlier.points) & set(self._alarms[row].points):
+                    self._alarms[row] = earlier
         findings = list(self._alarms.values())
         if screening.converged and not screening.kept and not objective_passes(fit, budget):
             findings.append(_describe_misfit(fit, budget))
@@ -75,10 +75,10 @@ def _describe(fit: Fit, row: int, action: str, converged: bool) -> Alarm:
     predicted = converged and fit.coverage.predictable[row]
     bus = network.buses.ids[fit.model.bus[row]]
     if row >= len(points):
-        unit = "MW" if fit.model.kind[row] == Kind.P_BUS else "Mvar"
+        p_mw, q_mvar = fit.h[row - fit.model.half[row] :][:2] * network.base_mva
         message = (
             f"Bus {bus} is taken to have no injection, but the meters around it show "
-            f"{fit.h[row] * network.base_mva:.4g} {unit}. Check zero_injection and the network."
+            f"{p_mw:.1f} MW and {q_mvar:.1f} Mvar. Check zero_injection and the network."
         )
         return Alarm("bad_data", message, buses=[bus], details={"action": action})
 
@@ -112,6 +112,8 @@ def _describe(fit: Fit, row: int, action: str, converged: bool) -> Alarm:
         "kept": " No point can be spared here, so the error stays in the estimate.",
         "recovered": " Its value is recovered from the others.",
     }.get(action, " It is left out of the estimate.")
+    if fit.method == "dc" and predicted:
+        message += " The DC model's own error, such as losses, can also cause this."
     return Alarm("bad_data", message, points=names, details=details)
 
 

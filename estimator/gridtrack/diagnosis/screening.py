@@ -8,7 +8,8 @@ import numpy as np
 from gridtrack.arrays import Bools
 from gridtrack.diagnosis.budget import Budget
 from gridtrack.diagnosis.identify import Evidence, Suspect, identify, in_critical_set
-from gridtrack.solvers.fit import Fit
+from gridtrack.measurements.points import Kind
+from gridtrack.solvers.fit import Fit, wrapped
 from gridtrack.solvers.iteration import advance, converge, relinearise
 
 _MOST_ROUNDS = 25
@@ -17,6 +18,7 @@ _AGREES = 9.0
 # Squared normalized residuals from which a value can wreck the iteration.
 _WILD = 50.0**2
 _UNBEARABLE = 300.0**2
+_USUAL_ANGLE_ERROR_RAD = 0.02  # of an estimate from power meters alone, generously
 
 
 @dataclass
@@ -65,6 +67,8 @@ class Screen:
 
     def run(self, fit: Fit, most_removals: int | None = None) -> Screening:
         """Screen a fit on which `converge` has been called. This changes the fit."""
+        if not fit.solved or worst_score(fit) > _WILD:
+            self._screen_currents_and_angles(fit)
         result = Screening(fit, fit.solved or self._tame(fit))
         most = max(3, fit.dof // 2) if most_removals is None else most_removals
         for _ in range(_MOST_ROUNDS):
@@ -113,6 +117,36 @@ class Screen:
         rows = np.flatnonzero(fit.left_out & np.isfinite(variance) & agrees)
         fit.mark(rows, left_out=False)
         return len(rows) > 0
+
+    def _screen_currents_and_angles(self, fit: Fit) -> None:
+        """Judge these against the state that the other meters give.
+
+        They are precise and far from linear, so a wrong one drags the fit onto the kink of |I|, or
+        a turn away, where its own residual no longer stands out.
+        """
+        kind, own_sigma = fit.model.kind, fit.sigma
+        is_angle, used = kind == Kind.VA, fit.weight > 0
+        if not (fragile := used & (is_angle | (kind == Kind.I_MAGNITUDE))).any():
+            return
+        trial = fit.fork()
+        trial.method = "dc" if fit.method == "dc" else "full"
+        trial.sigma = np.where(fragile, 1e3 * own_sigma, own_sigma)
+        trial.restart(None)
+        if not converge(trial):
+            return
+        error, variance = trial.residual.copy(), own_sigma**2 + trial.variances().of_row
+        for island in np.unique(fit.islands.of_bus[fit.model.bus[used & is_angle]]):
+            rows = np.flatnonzero(used & is_angle & (fit.islands.of_bus[fit.model.bus] == island))
+            # Their common offset is the median's, round the circle. Of two, neither is outvoted.
+            voters = error[rows[:: 1 + len(rows) // 32]]
+            usual = voters[np.argmin(abs(wrapped(voters[:, None] - voters)).sum(axis=1))]
+            error[rows] = wrapped(error[rows] - usual) * (len(rows) > 2)
+            variance[rows] = own_sigma[rows] ** 2 + _USUAL_ANGLE_ERROR_RAD**2
+        wrong = fragile & self.eligible & (error**2 > self.budget.residual_limit * variance)
+        if wrong.any() and fit.leave_out(np.flatnonzero(wrong).tolist()):
+            fit.method = trial.method
+            fit.restart(trial.x)
+            converge(fit)
 
     def _tame(self, fit: Fit) -> bool:
         """Rescue a fit that diverges. A linear model cannot, so each step screens that first.

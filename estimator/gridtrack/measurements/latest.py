@@ -55,11 +55,9 @@ class Latest:
         self.newest = max(self.newest, float(readings.time.max(initial=-np.inf)))
         return np.flatnonzero(changed)
 
-    def restamp(self, later_than: float) -> None:
-        """Give the readings stamped later than this the newest time of the others."""
-        ahead = self.time > later_than
-        self.newest = float(self.time[~ahead].max())
-        self.time[ahead] = self.newest
+    def restamp(self, later_than: float, to: float) -> None:
+        self.time[self.time > later_than] = to
+        self.newest = float(self.time.max())
         np.minimum(self.previous_time, np.nextafter(self.time, -np.inf), out=self.previous_time)
 
     def check(self, readings: Readings) -> None:

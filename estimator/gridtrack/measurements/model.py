@@ -160,7 +160,7 @@ class Model:
         unlimited = through_breakers | (through_branches == 0)
         high = np.where(unlimited, 1e4, through_branches)
         high[self.kind == Kind.VA] = 100.0
-        low = -high
+        low = np.where(self.kind == Kind.I_MAGNITUDE, 0.0, -high)
         low[self.kind == Kind.V], high[self.kind == Kind.V] = -0.5, 3.0
         return low, high
 

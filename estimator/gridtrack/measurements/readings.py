@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,10 @@ class Readings:
         """Build from sequences; a single value stands for the whole column."""
         indices = np.array(point, np.int64, ndmin=1)
         count = len(indices)
+        if any(np.shape(column) not in ((), (count,)) for column in (value, time, sigma, good)):
+            raise InputError(
+                f"each column of readings needs one value or {count}, as the points have"
+            )
         return cls(
             indices,
             np.full(count, value, np.float64),

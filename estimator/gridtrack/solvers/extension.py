@@ -144,6 +144,7 @@ class Extender:
             value, np.append(inner.sigma[own], self.candidates.sigmas(now)), live[: len(value)]
         )
         fit.left_out = self._widen(inner.left_out)
+        fit.outdated = np.append(inner.outdated, np.ones(len(value) - self._count, np.bool_))
         anchors = inner.coverage.anchors
         fit.prefer_anchors(anchors[inner.known_buses[anchors]])
         if not fit.solved:

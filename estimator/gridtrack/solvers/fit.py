@@ -36,6 +36,7 @@ class Fit:
         self.left_out = np.zeros(count, np.bool_)  # blamed, or impossible
         model = problem.model
         self.modelled = (method != "dc") | (model.half == 0) & (model.kind <= Kind.P_BRANCH)
+        self.outdated = np.zeros(len(problem.points), np.bool_)  # by point: read before a switching
         self.weight = np.zeros(count)
         self.h = np.zeros(count)
         self.residual = np.zeros(count)
@@ -97,7 +98,7 @@ class Fit:
         self.value = np.concatenate([value, self.value[constraints]])
         self.sigma = np.concatenate([sigma, self.sigma[constraints]])
         self.live = np.concatenate([live, self.live[constraints]])
-        self.left_out = self.left_out & self.live
+        self.left_out = self.left_out & self.live & self.modelled
 
     def move_switches(self, closed: Bools) -> None:
         if np.array_equal(closed, self.positions):
@@ -156,7 +157,7 @@ class Fit:
         With `expect_all`, silent points are counted on to report: the state is laid out for them.
         """
         offered = (self.live | expect_all) & ~self.left_out & self.modelled
-        islands = self._without_dark_islands()
+        islands = self._metered_islands()
         if (
             self._coverage is None
             or not np.array_equal(offered, self._offered)
@@ -200,18 +201,32 @@ class Fit:
         align(self.x, self.model, self.islands, self.coverage, self.value * self.live)
         self.shift = np.zeros_like(self.shift)
 
-    def _without_dark_islands(self) -> Islands:
-        """An island whose voltage and power meters all read zero is dead, generators or not."""
+    def _metered_islands(self) -> Islands:
+        """The meters overrule the generator table on which islands are alive.
+
+        An island is dead if its voltage and power meters all read zero, and alive if they show both
+        a voltage and a source or a flow inside it.
+        """
         model, wired = self.model, self._wired
-        at_zero = self.live & (model.kind == Kind.V) & (self.value < 0.1)
-        if not at_zero.any():
+        is_voltage = self.live & (model.kind == Kind.V)
+        at_zero = is_voltage & (self.value < 0.1)
+        if wired.energised.all() and not at_zero.any():
             return wired
-        shows_life = np.where(model.kind == Kind.V, ~at_zero, abs(self.value) > 6 * self.sigma)
-        shows_life &= self.live & (model.kind != Kind.VA)
-        dark = np.zeros(len(wired.of_bus), np.bool_)
-        dark[wired.of_bus[model.bus[at_zero]]] = True
-        dark[wired.of_bus[model.bus[shows_life]]] = False
-        return Islands(wired.of_bus, wired.energised & ~dark[wired.of_bus])
+
+        def has(rows: Bools) -> Bools:
+            return np.isin(wired.of_bus, wired.of_bus[model.bus[rows]])
+
+        has_power = self.live & (model.kind > Kind.V) & (abs(self.value) > 6 * self.sigma)
+        dark = has(at_zero) & ~has(has_power | (is_voltage & ~at_zero))
+        inside = np.where(
+            model.is_injection,
+            (model.half == 0) & (self.value > 0),
+            np.append(self.closed, False)[model.switch],
+        )
+        current = ~np.append(self.outdated, np.zeros(len(self.shift), np.bool_))
+        lit = has(current & is_voltage & (self.value > 0.5)) & has(current & has_power & inside)
+        alive = (wired.energised & ~dark) | (lit & self.problem.network.buses.in_service)
+        return Islands(wired.of_bus, alive)
 
     def evaluate(self) -> Floats:
         """Set `h` and `residual` at the present state, and return the Jacobian's entries."""

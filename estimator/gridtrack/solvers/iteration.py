@@ -11,9 +11,9 @@ from gridtrack.givens.substitute import add_transposed
 from gridtrack.measurements.points import Kind
 from gridtrack.solvers.anderson import Anderson
 from gridtrack.solvers.fit import Fit
-from gridtrack.solvers.start import flat_start
+from gridtrack.solvers.start import flat_start, unwind
 
-TOLERANCE = 1e-8  # radians and per unit
+TOLERANCE = 1e-8  # of the last step, in radians and per unit; the error left is smaller
 _MOST_ITERATIONS = 24
 _QUASI_NEWTON_ROUNDS, _QUASI_NEWTON_STEPS, _QUASI_NEWTON_MEMORY = 6, 30, 20
 _MOST_DECOUPLED_ITERATIONS = 60
@@ -35,6 +35,9 @@ def converge(fit: Fit, tolerance: float = TOLERANCE) -> bool:
         if fit.method == "full" and not fit.solved:
             _step_without_currents(fit)
         converged = _alternate(fit) if fit.method == "decoupled" else _gauss_newton(fit, tolerance)
+        if converged and len(fit.model.angle_rows):
+            fit.x = fit.x.copy()
+            unwind(fit.x, fit.model, fit.islands, fit.coverage, fit.value)
         fit.evaluate()
         if not converged and _mute_faint_currents(fit):
             return converge(fit, tolerance)
@@ -80,8 +83,7 @@ def _gauss_newton(fit: Fit, tolerance: float) -> bool:
         if renew:
             step = relinearise(fit)
         size = advance(fit, step)
-        # The steps shrink steadily, so the next one tells what error is left.
-        if size < tolerance or (iteration >= 2 and size * max(size / last, 0.02) < tolerance / 5):
+        if size < tolerance:
             return True
         if not size < 1e6:
             return False

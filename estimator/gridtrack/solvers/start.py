@@ -31,3 +31,12 @@ def align(x: Floats, model: Model, islands: Islands, coverage: Coverage, value: 
     turn = np.zeros(model.node_count + 1)
     turn[coverage.observable_island[anchor_nodes]] = angle[anchor_nodes]
     angle -= turn[coverage.observable_island]
+
+
+def unwind(x: Floats, model: Model, islands: Islands, coverage: Coverage, value: Floats) -> None:
+    """Take off whole turns, which add up off nominal frequency, to match each first angle point."""
+    rows = model.angle_rows[coverage.usable[model.angle_rows]][::-1]
+    angle, turns = x[: 2 * model.node_count : 2], np.zeros(len(islands.of_bus))
+    ahead = angle[model.node_of_bus[model.bus[rows]]] - value[rows]
+    turns[islands.of_bus[model.bus[rows]]] = np.round(ahead / (2 * np.pi))
+    angle[model.node_of_bus] -= 2 * np.pi * turns[islands.of_bus]

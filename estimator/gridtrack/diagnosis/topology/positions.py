@@ -60,6 +60,9 @@ class SwitchPositions:
         self._prune()
         return True
 
+    def last_report_time(self, switch: int) -> float:
+        return self._reports.get(switch, (None, -np.inf))[1]
+
     def reports(self) -> dict[str, tuple[bool | None, float]]:
         return {self._network.switch_ids[switch]: last for switch, last in self._reports.items()}
 

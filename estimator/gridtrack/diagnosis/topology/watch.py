@@ -14,12 +14,15 @@ from gridtrack.solvers.iteration import converge
 _MOST_TRIALS_A_SCAN = 48  # estimates with switches moved; it bounds the time that a scan can take
 _UNKNOWNS_CHECKED_A_SCAN = 4
 _LONGEST_REVIEW_INTERVAL = 32  # scans
+_ROWS_RETRIED_A_SCAN = 1000  # so a small network's reported positions are tried in every scan
+_RETRACT_WITHIN = 3.0  # of J; well under what raising takes, so that a weak finding does not flap
 
 
 class SwitchWatch:
     def __init__(self, switches: SwitchPositions) -> None:
         self._switches = switches
         self._was_unclean, self._searched_at_objective = False, 0.0
+        self._scans = 0
         self.review_soon()
 
     def review_soon(self) -> None:
@@ -44,7 +47,9 @@ class SwitchWatch:
             has_findings = self._switches.findings() or screening.fit.left_out.any()
             if has_findings and not screen.in_doubt and self._review_is_due():
                 screening = self._review(screening, screen)
-        self._was_unclean = unclean
+            elif self._scans % (1 + len(fit.value) // _ROWS_RETRIED_A_SCAN) == 0:
+                screening = self._retract(screening, screen)
+        self._was_unclean, self._scans = unclean, self._scans + 1
         return self._check_unknown(screening, screen) if screening.converged else screening
 
     def _review_is_due(self) -> bool:
@@ -62,8 +67,7 @@ class SwitchWatch:
         if not screening.fit.left_out.any():
             return screening
         # With several points out, the rest may agree on a false state. So start again from nothing.
-        whole = screening.fit.fork()
-        whole.left_out = np.zeros_like(whole.left_out)
+        whole = _with_all_points(screening.fit)
         whole.prepare()
         whole.restart(None)
         if converge(whole) and not confirm_unclean(whole, screen.budget):
@@ -81,9 +85,12 @@ class SwitchWatch:
             return screening
         everything = frozenset[int]().union(*moves)
         for move in dict.fromkeys([everything, *moves]):
-            if (as_reported := moved_fit(screening.fit, move)).solved:
-                rival = screen.run(as_reported, most_removals=0)
-                if cost(rival, limit) < cost(screening, limit) + INDISTINGUISHABLE:
+            # The meters blamed under the inferred positions get a new hearing too.
+            blamed = int(np.sum(screening.fit.left_out)) + len(screening.kept)
+            as_reported = moved_fit(_with_all_points(screening.fit), move)
+            if as_reported.solved or blamed:
+                rival = screen.run(as_reported, most_removals=blamed)
+                if cost(rival, limit) < cost(screening, limit) + _RETRACT_WITHIN:
                     self._switches.flip(move)
                     screening = rival
                     if not self._switches.findings():
@@ -115,3 +122,9 @@ class SwitchWatch:
                 screening = screen.run(other)
             self._switches.note_check(switch, verified=bool(abs(gain) > INDISTINGUISHABLE))
         return screening
+
+
+def _with_all_points(fit: Fit) -> Fit:
+    whole = fit.fork()
+    whole.left_out = np.zeros_like(whole.left_out)
+    return whole
