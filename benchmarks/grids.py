@@ -117,15 +117,6 @@ def plan(network, entries):
     )
 
 
-def both_ends(grid):
-    """The standard plan plus P and Q at every branch's to end."""
-    points, branches = grid.points, grid.network.branches
-    entries = list(zip(points.ids, points.kind, points.element, points.sigma, strict=True))
-    for prefix, kind in (("pt", Kind.P_BRANCH), ("qt", Kind.Q_BRANCH)):
-        entries += [(prefix + name, kind, 2 * k + 1, 1.0) for k, name in enumerate(branches.ids)]
-    return grid.but(points=plan(grid.network, entries))
-
-
 def thinned(grid, rng, redundancy):
     """An observable plan with about this many points for each state; P and Q go in pairs."""
     network, points = grid.network, grid.points

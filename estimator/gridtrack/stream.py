@@ -90,6 +90,7 @@ class Stream:
                 self._reported,
                 self._awaited,
                 self._scan,
+                self._expiry,
                 *limits,
             )
             if closes:
@@ -166,6 +167,7 @@ def _extend_scan(
     reported: Bools,
     awaited: Bools,
     scan: Floats,
+    expiry: float,
     window_s: float,
     quiet_s: float,
     longest_s: float,
@@ -173,7 +175,7 @@ def _extend_scan(
     """Add readings to the open scan. Return where that stopped, and if the scan closes there."""
     for k in range(start, len(point)):
         due = min(scan[_LAST_ARRIVAL] + quiet_s, scan[_FIRST_ARRIVAL] + longest_s)
-        if k > start and (arrival[k] >= due or math.isnan(due)):
+        if k > start and arrival[k] >= (expiry if math.isnan(due) else due):
             return k, False  # for `tick` to decide
         row = point[k]
         if time[k] < last_time[row]:

@@ -25,9 +25,8 @@ _USUAL_ANGLE_ERROR_RAD = 0.02  # of an estimate from power meters alone, generou
 class Screening:
     fit: Fit
     converged: bool
-    kept: list[int] = field(
-        default_factory=list
-    )  # suspects that stay in: critical, or in a critical set
+    # Suspects that stay in: critical, or in a critical set.
+    kept: list[int] = field(default_factory=list)
     kept_cost: float = 0.0  # what leaving those out would do to J, with their price
 
 
@@ -87,7 +86,6 @@ class Screen:
                     if score < _UNBEARABLE and in_critical_set(evidence, row)
                 ]
                 result.kept += _leave_out(fit, [s for s in suspects if s.row not in result.kept])
-
                 if suspects[0].score > _UNBEARABLE:
                     fit.restart(None)  # the wild value may have led into a false minimum
             elif not self.take_back(fit):
@@ -95,10 +93,8 @@ class Screen:
             result.converged = converge(fit) or self._tame(fit)
         if result.converged and result.kept:
             # With the other errors gone, some of those kept may turn out to be innocent.
-            limit, was_kept = (
-                self.budget.residual_limit,
-                np.isin(np.arange(len(fit.value)), result.kept),
-            )
+            limit = self.budget.residual_limit
+            was_kept = np.isin(np.arange(len(fit.value)), result.kept)
             suspects = identify(Evidence(fit), limit, was_kept, [])
             result.kept = [suspect.row for suspect in suspects]
             # The linear model can promise more than there is to explain.
@@ -122,7 +118,7 @@ class Screen:
         """Judge these against the state that the other meters give.
 
         They are precise and far from linear, so a wrong one drags the fit onto the kink of |I|, or
-        a turn away, where its own residual no longer stands out.
+        a turn away, where its own residual does not stand out.
         """
         kind, own_sigma = fit.model.kind, fit.sigma
         is_angle, used = kind == Kind.VA, fit.weight > 0

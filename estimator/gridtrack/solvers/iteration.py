@@ -89,7 +89,7 @@ def _gauss_newton(fit: Fit, tolerance: float) -> bool:
             return False
         is_slow = iteration >= 2 and size > max(0.3 * last, 30 * tolerance if iteration < 10 else 0)
         if renew:
-            # A new factor that no longer lowers J much, and still creeps or swings, cannot help.
+            # A new factor that hardly lowers J, and still creeps or swings, cannot help.
             crawls += is_slow and fit.linear.factor.objective > 0.5 * fit.objective
             if crawls == 2:
                 return _quasi_newton(fit, tolerance)
