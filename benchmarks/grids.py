@@ -12,7 +12,6 @@ from scipy.sparse import csgraph
 import gridtrack
 from gridtrack.measurements.model import Model, true_readings
 from gridtrack.measurements.points import (
-    Kind,
     point_bus,
     point_switch,
     standard_plan,

@@ -275,11 +275,8 @@ class TestScanClosing:
         stream = self.stream()
         stream.tracker.take = Mock(wraps=stream.tracker.take)
         assert not stream.take(self.readings(slice(None), -1.0), 101.0)
-        assert (stream.tracker.take.call_count, stream.tracker.skipped, stream.flush()) == (
-            1,
-            82,
-            [],
-        )
+        assert (stream.tracker.take.call_count, stream.tracker.skipped) == (1, 82)
+        assert not stream.flush()
 
     def test_total_silence_expires_everything(self):
         (scan,) = self.stream().tick(1000.0)
