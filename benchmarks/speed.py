@@ -77,7 +77,7 @@ class Race:
             ours.append(our_s), theirs.append(their_s)
         return np.mean(ours), np.mean(theirs)
 
-    def cold(self, rounds=10):
+    def cold(self, rounds=20):
         ours, theirs = [], []
         for _ in range(rounds):
             network, values = (

@@ -193,6 +193,13 @@ def test_wrong_external_values_leave_the_internal_estimate_alone(name, share, rn
     np.testing.assert_allclose(result.va_deg[internal], alone.va_deg[internal], rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["case118", "case2869pegase"])
+def test_the_case_file_alone_fills_in_a_large_external_system(name, rng):
+    grid, inside = control_area(standard(name), 0.1)
+    result = grid.estimate(grid.scan(rng), external=External(internal=inside))
+    assert result.observable and abs(result.vm_pu - grid.vm_pu).max() < 0.05
+
+
 def test_every_chosen_pseudo_measurement_is_met_exactly(rng):
     grid, inside = control_area(standard("case14"), 0.4)
     result, power = guessed(grid, inside, grid.scan(rng), rng, 0.3, enforce_limits=False)

@@ -87,7 +87,7 @@ def analyse(indptr: Ints, indices: Ints, order: Ints) -> Structure:
     write_at = np.full(count, -1)
     write_at[first] = table[:, COLUMNS_AT]
     _trace_patterns(parent, starts, leaders, write_at, np.zeros(count, np.int64), columns)
-    rows = np.argsort(leader, kind="stable")
+    rows = np.sort(leader * len(leader) + np.arange(len(leader))) % len(leader)  # a fast argsort
     parent_slot, slot = _link(fronts, columns, rows, indptr, pivots, count)
     widest = int(fronts[:, SIZE].max())
     return Structure(

@@ -123,7 +123,9 @@ class Candidates:
             np.median(size[is_power]) if is_power.any() else 0.1,
         )
         sigma = np.where(self._column == 2, share / 10, share * (size + usual))
-        sigma[(self._class == _GENERATOR) & (self._column == 1)] *= 3  # it follows the voltage
+        # A generator's Q follows the voltage, within a range that goes with its size.
+        follows = np.flatnonzero((self._class == _GENERATOR) & (self._column == 1))
+        sigma[follows] = 3 * sigma[follows] + share[follows] * size[3 * self._bus[follows]]
         # A file's figure for the balancing generator is often a mere placeholder.
         balances = (
             self._network.buses.is_reference[self._bus]

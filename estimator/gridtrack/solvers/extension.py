@@ -20,13 +20,12 @@ from gridtrack.observability.candidates import Candidates
 from gridtrack.observability.selection import select
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.flows import bus_injections, terminal_flows
-from gridtrack.solvers.iteration import converge
+from gridtrack.solvers.iteration import advance, converge, relinearise
 from gridtrack.solvers.problem import Problem
 
 _MOST_LIMIT_ROUNDS = 8
 _MOST_VOLTAGE_DEVIATION_PU = 0.4  # further from nominal, a solution is no operating point
 _RETRY_AFTER_SCANS = 16
-_RECONCILING_TOLERANCE = 1e-5  # the guesses themselves are good to a few per cent
 _RECONCILED = (
     "The pseudo-measurements as given admit no solution within limits, so they were reconciled."
 )
@@ -108,7 +107,7 @@ class Extender:
             if not (
                 fit.solved and (abs(magnitude[guessed] - 1) < _MOST_VOLTAGE_DEVIATION_PU).all()
             ):
-                self._critical.solved = self._redundant.solved = False
+                self._critical.solved = False
                 break
             result = Extension(fit, guessed, self.ids(rows[fit.weight[rows] > 0]))
             if not candidates.external.enforce_limits or fit.method == "dc":
@@ -126,14 +125,28 @@ class Extender:
         return self._critical.fork()
 
     def _reconcile(self, inner: Fit, _: Ints, now: float) -> Fit:
-        self._load(self._redundant, inner, self._ranked(inner, now), now)
-        converge(self._redundant, _RECONCILING_TOLERANCE)
-        fit = self._redundant.fork()
-        if fit.solved:
+        """Two linear steps share the mismatch out, and the candidates then take what they gave.
+
+        The exact optimum would mean no more, and is hard to reach: large flows that only add losses
+        cost such loose values almost nothing, and the iteration swings between them.
+        """
+        fit, rows = self._redundant, self._ranked(inner, now)
+        fit.solved = False
+        self._load(fit, inner, rows, now)
+        with np.errstate(all="ignore"):
+            advance(fit, relinearise(fit))
+            step = relinearise(fit)
+            fitted = fit.value.copy()
+            fitted[rows] = (fit.h + fit.linear.factor.times(step))[rows]
+            fit.value = fitted
+            advance(fit, step)
+        converge(fit)
+        held = fit.fork()
+        if held.solved:
             nodes = inner.model.node_of_bus[inner.known_buses]
-            fit.hold(np.concatenate([2 * nodes, 2 * nodes + 1]), inner.x)
-            converge(fit, _RECONCILING_TOLERANCE)
-        return fit
+            held.hold(np.concatenate([2 * nodes, 2 * nodes + 1]), inner.x)
+            converge(held)
+        return held
 
     def _load(self, fit: Fit, inner: Fit, rows: Ints, now: float) -> None:
         own, live = slice(self._count), self._widen(inner.live)

@@ -13,7 +13,7 @@ from gridtrack.solvers.anderson import Anderson
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.start import flat_start, unwind
 
-TOLERANCE = 1e-8  # of the last step, in radians and per unit; the error left is smaller
+_TOLERANCE = 1e-8  # of the last step, in radians and per unit; the error left is smaller
 _MOST_ITERATIONS = 24
 _QUASI_NEWTON_ROUNDS, _QUASI_NEWTON_STEPS, _QUASI_NEWTON_MEMORY = 6, 30, 20
 _MOST_DECOUPLED_ITERATIONS = 60
@@ -23,7 +23,7 @@ _LONGEST_STEP = 0.8
 _MUTED_SIGMA_PU = 1e3
 
 
-def converge(fit: Fit, tolerance: float = TOLERANCE) -> bool:
+def converge(fit: Fit) -> bool:
     """On success the fit's residuals and variances are those of the optimum."""
     fit.prepare()
     linear = fit.linear
@@ -34,13 +34,13 @@ def converge(fit: Fit, tolerance: float = TOLERANCE) -> bool:
     with np.errstate(all="ignore"):
         if fit.method == "full" and not fit.solved:
             _step_without_currents(fit)
-        converged = _alternate(fit) if fit.method == "decoupled" else _gauss_newton(fit, tolerance)
+        converged = _alternate(fit) if fit.method == "decoupled" else _gauss_newton(fit)
         if converged and len(fit.model.angle_rows):
             fit.x = fit.x.copy()
             unwind(fit.x, fit.model, fit.islands, fit.coverage, fit.value)
         fit.evaluate()
         if not converged and _mute_faint_currents(fit):
-            return converge(fit, tolerance)
+            return converge(fit)
     magnitudes = slice(1, 2 * fit.model.node_count, 2)
     fit.solved = bool(
         converged
@@ -73,7 +73,7 @@ def advance(fit: Fit, step: Floats) -> float:
     return size
 
 
-def _gauss_newton(fit: Fit, tolerance: float) -> bool:
+def _gauss_newton(fit: Fit) -> bool:
     last, renew, crawls = _LONGEST_STEP, fit.linear.at is None, 0
     history = Anderson(depth=3)
     for iteration in range(_MOST_ITERATIONS):
@@ -83,16 +83,18 @@ def _gauss_newton(fit: Fit, tolerance: float) -> bool:
         if renew:
             step = relinearise(fit)
         size = advance(fit, step)
-        if size < tolerance:
+        if size < _TOLERANCE:
             return True
         if not size < 1e6:
             return False
-        is_slow = iteration >= 2 and size > max(0.3 * last, 30 * tolerance if iteration < 10 else 0)
+        is_slow = iteration >= 2 and size > max(
+            0.3 * last, 30 * _TOLERANCE if iteration < 10 else 0
+        )
         if renew:
             # A new factor that hardly lowers J, and still creeps or swings, cannot help.
             crawls += is_slow and fit.linear.factor.objective > 0.5 * fit.objective
             if crawls == 2:
-                return _quasi_newton(fit, tolerance)
+                return _quasi_newton(fit)
             history = Anderson(depth=3)
         elif size < _MOST_DRIFT:
             _extrapolate(fit, history, step)
@@ -101,7 +103,7 @@ def _gauss_newton(fit: Fit, tolerance: float) -> bool:
     return False
 
 
-def _quasi_newton(fit: Fit, tolerance: float) -> bool:
+def _quasi_newton(fit: Fit) -> bool:
     """L-BFGS on top of the factor, with a line search.
 
     Gauss-Newton leaves out the residuals' curvature, which matters where they are as large as the
@@ -114,7 +116,7 @@ def _quasi_newton(fit: Fit, tolerance: float) -> bool:
         # Each pair: a move, and the changes of the gradient and of the plain step that it caused.
         pairs: list[tuple[Floats, Floats, Floats]] = []
         for _ in range(_QUASI_NEWTON_STEPS):
-            if _size(fit, step) < tolerance:
+            if _size(fit, step) < _TOLERANCE:
                 advance(fit, step)
                 return True
             direction = _corrected(step, pull, pairs)
@@ -231,7 +233,7 @@ def _alternate(fit: Fit) -> bool:
                 return False
             fit.shift[1 - half :: 2] = shift[1 - half :: 2]
         move = fit.x - before
-        if _size(fit, move) < TOLERANCE / 10:
+        if _size(fit, move) < _TOLERANCE / 10:
             return True
         _extrapolate(fit, history, move)
     return False

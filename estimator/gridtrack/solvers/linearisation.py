@@ -23,6 +23,7 @@ class Linearisation:
         self.factor = Factor(structure)
         self.at: Floats | None = None
         self.uses = 0
+        self._pinned: Bools | None = None
         self.recovered: Ints = np.empty(0, np.int64)
         self._recovery: tuple[Floats, Floats, Floats] | None = None
 
@@ -32,7 +33,11 @@ class Linearisation:
         return twin
 
     def rebuild(self, x: Floats, data: Floats, pinned: Bools, weight: Floats, rhs: Floats) -> None:
-        data = np.where(pinned[self.factor.structure.indices], 0.0, data)
+        """Factor these entries, after zeroing those in pinned columns in place."""
+        if pinned is not self._pinned:
+            self._pinned = pinned
+            self._pinned_entries = np.flatnonzero(pinned[self.factor.structure.indices])
+        data[self._pinned_entries] = 0.0
         self.factor.rebuild(data, weight, rhs)
         self.at, self.uses, self._recovery = x.copy(), 0, None
 
