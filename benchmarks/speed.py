@@ -11,7 +11,7 @@ import numpy as np
 import gridtrack
 from benchmarks.grids import case_path, control_area, standard, table
 from benchmarks.peers import PowerGridModelPeer
-from benchmarks.topology import phasors
+from benchmarks.topology import judge, phasors
 from gridtrack.rehearsal import warm_up
 
 
@@ -134,7 +134,7 @@ class Race:
             for true, reported in ((out, self.grid), (self.grid, out)):
                 readings, tracker = true.scan(self.rng), reported.tracker
                 seconds, result = timed(lambda: _settle(tracker(), readings))  # noqa: B023
-                assert set(result.inferred_positions) == set(out.opened)
+                assert judge(out.opened, result) == (True, False)
                 ours.append(seconds), clean.append(self.own_cold_s())
         return np.mean(ours), np.median(clean)
 
