@@ -10,7 +10,6 @@ from gridtrack.alarms import Alarm, name_some
 from gridtrack.arrays import Bools, Floats
 from gridtrack.measurements.latest import Latest
 from gridtrack.measurements.model import Model
-from gridtrack.measurements.points import Kind
 from gridtrack.observability.coverage import Coverage
 from gridtrack.observability.criticality import find_criticality
 from gridtrack.results import BranchFlows, Observability, Residuals
@@ -147,8 +146,6 @@ def state_notes(fit: Fit) -> list[str]:
     ]
     if coverage.energised.all():
         return notes
-    lit = fit.live & (fit.model.kind == Kind.V) & ~coverage.energised[fit.model.bus]
-    lit &= fit.value > np.maximum(0.5, 6 * fit.sigma)
-    if names := [buses.ids[bus] for bus in np.unique(fit.model.bus[lit])]:
+    if names := [buses.ids[bus] for bus in np.unique(fit.model.bus[fit.lit_but_dead])]:
         notes.append(f"No source reaches bus {name_some(names)}, yet a voltage is read there.")
     return notes

@@ -10,6 +10,8 @@ from benchmarks.substations import without_breaker_meters
 from gridtrack import External
 from tests.library.reference import assert_same_state
 
+_TELLING = (43, 52)  # a bus a whole turn off; buses blacked out by an inferred position
+
 
 def random_grid(rng):
     choice = rng.integers(6)
@@ -41,7 +43,9 @@ def abuse(tracker, grid, rng, time):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("CHAOS_SEEDS", "12"))))
+@pytest.mark.parametrize(
+    "seed", sorted({*range(int(os.environ.get("CHAOS_SEEDS", "12"))), *_TELLING})
+)
 def test_good_scans_put_any_history_right(seed):
     rng = np.random.default_rng(seed)
     grid = random_grid(rng)

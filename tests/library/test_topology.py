@@ -8,7 +8,9 @@ import pytest
 from benchmarks.grids import example, standard
 from benchmarks.substations import AND_A_HALF, RING, detail, metered, without_breaker_meters
 from benchmarks.topology import noise_free_objective, outages
+from gridtrack import Alarm
 from gridtrack.network.model import Branches
+from gridtrack.results import Checkpoint
 from tests.library.reference import assert_same_state
 
 
@@ -214,3 +216,15 @@ def test_an_inferred_breaker_is_given_up_once_the_readings_fit_its_report():
         assert tracker.settle().inferred_positions == {"cb-4-492": True}
     tracker.update_many(grid.scan(), 8)
     assert not tracker.settle().alarms
+
+
+def test_buses_whose_voltage_meters_read_live_do_not_stay_blacked_out():
+    grid = standard("case33bw")  # all its flows are within the standard plan's noise
+    tracker = grid.tracker()
+    inferred = {"inferred": {"branch-18": "open"}, "alternatives": []}
+    tracker.restore(
+        Checkpoint({}, {}, [Alarm("topology", "", switches=["branch-18"], details=inferred)])
+    )
+    tracker.update_many(grid.scan(), 0.0)
+    result = tracker.settle()
+    assert result.energised.all() and not result.alarms

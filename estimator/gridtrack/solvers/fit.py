@@ -83,6 +83,15 @@ class Fit:
         return (known[0::2] & known[1::2])[self.model.node_of_bus]
 
     @property
+    def lit_but_dead(self) -> Bools:
+        """By row: a meter that shows a voltage at a bus that no source reaches."""
+        lit = (
+            self.live & (self.model.kind == Kind.V) & (self.value > np.maximum(0.5, 6 * self.sigma))
+        )
+        lit[: len(self.outdated)] &= ~self.outdated
+        return lit & ~self.islands.energised[self.model.bus]
+
+    @property
     def rotations(self) -> int:
         return sum(linear.factor.rotations for linear in self._linear.values())
 

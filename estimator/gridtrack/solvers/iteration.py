@@ -26,6 +26,8 @@ _MUTED_SIGMA_PU = 1e3
 def converge(fit: Fit) -> bool:
     """On success the fit's residuals and variances are those of the optimum."""
     fit.prepare()
+    if fit.solved and _is_wound(fit):
+        fit.restart(None)
     linear = fit.linear
     linear.uses += 1
     if linear.uses > _MOST_USES or (fit.method == "full" and _drift(fit) > _MOST_DRIFT):
@@ -205,6 +207,13 @@ def _reach(fit: Fit, change: Floats) -> float:
     return float(
         max(abs(across).max(initial=0), 2 * abs(change[1 : 2 * model.node_count : 2]).max())
     )
+
+
+def _is_wound(fit: Fit) -> bool:
+    """Whether a wild scan has left some bus a whole turn from its neighbour."""
+    angle, count = fit.x[2 * fit.model.terminal_node], len(fit.problem.network.branches)
+    across = abs(angle[0::2] - angle[1::2])  # a transformer's shift is at most half a turn
+    return bool((across[fit.closed[:count] & fit.coverage.branch_known] > 1.5 * np.pi).any())
 
 
 def _drift(fit: Fit) -> float:

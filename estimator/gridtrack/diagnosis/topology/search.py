@@ -24,6 +24,7 @@ from gridtrack.solvers.iteration import converge, relinearise
 # In units of J. Less would let noise add switches that change nothing.
 FURTHER_SWITCH_PRICE = 8.0
 _IDLE = 6.0  # a further switch that gains less than this adds nothing to an explanation
+_LIT_BUT_DEAD = 25.0  # such a voltage meter is in no fit, so it counts as one bad meter
 _MOST_BREAKER_MOVES = 12
 
 
@@ -53,7 +54,9 @@ class Diagnosis:
 
 def _misfit(fit: Fit) -> float:
     """J less what chance alone would leave, so that losing rows from view gains nothing."""
-    return fit.objective - fit.dof if fit.solved else np.inf
+    if not fit.solved:
+        return np.inf
+    return fit.objective - fit.dof + _LIT_BUT_DEAD * int(fit.lit_but_dead.sum())
 
 
 def cost(screening: Screening, limit: float) -> float:
