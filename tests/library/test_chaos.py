@@ -75,7 +75,8 @@ def test_good_scans_put_any_history_right(seed):
         tracker.set_switch(name, closed, time + 1)
     # Readings that the method's own model meets exactly, which the DC model's true ones are not.
     fresh = grid.estimate(grid.scan(), method=options["method"], false_alarm_rate=1e-300)
-    exact = dict(zip(grid.points.ids, np.nan_to_num(fresh.residuals.estimated), strict=True))
+    values = np.where(fresh.residuals.used, fresh.residuals.estimated, grid.truth)
+    exact = dict(zip(grid.points.ids, values, strict=True))
     for later in range(1, 7):
         tracker.update_many(exact, time + later)
         result = tracker.settle()

@@ -89,7 +89,7 @@ class Fit:
             self.live & (self.model.kind == Kind.V) & (self.value > np.maximum(0.5, 6 * self.sigma))
         )
         lit[: len(self.outdated)] &= ~self.outdated
-        return lit & ~self.islands.energised[self.model.bus]
+        return np.asarray(lit & ~self.islands.energised[self.model.bus])
 
     @property
     def rotations(self) -> int:
