@@ -143,9 +143,8 @@ class Settler:
 
     def start_empty(self) -> RunningTest:
         """A running test at the present state that holds the constraints and no reading yet."""
-        fit, latest = self.fit.fork(), self._latest
+        fit, latest = self.fit.fork_with_all_points(), self._latest
         fit.method = self._method
-        fit.left_out = np.zeros_like(fit.left_out)
         fit.load(latest.value, latest.sigma, np.zeros_like(latest.good))
         fit.prepare(expect_all=True)
         relinearise(fit)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridtrack.arrays import Ints
+from gridtrack.arrays import Ints, paired
 from gridtrack.compiled import inlined, kernel
 from gridtrack.givens.simd import LANES
 
@@ -121,14 +121,6 @@ def in_pairs(blocks: Structure) -> Structure:
         2 * blocks.widest,
         _place_on_stack(fronts),
     )
-
-
-def paired(blocks: Ints) -> Ints:
-    """2b and 2b + 1 for each b."""
-    both = np.empty(2 * len(blocks), np.int64)
-    both[0::2] = 2 * blocks
-    both[1::2] = both[0::2] + 1
-    return both
 
 
 def _inverse(permutation: Ints) -> Ints:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from gridtrack.arrays import Bools, Complexes, Floats, Ints
+from gridtrack.arrays import Bools, Complexes, Floats, Ints, paired
 from gridtrack.errors import InputError
 from gridtrack.measurements.equations import evaluate_rows, terminal_powers
 from gridtrack.measurements.points import Kind, Points, point_bus, point_switch
@@ -85,7 +85,7 @@ class Model:
 
     @cached_property
     def indices(self) -> Ints:
-        return np.column_stack([2 * self.block, 2 * self.block + 1]).ravel()
+        return paired(self.block)
 
     @cached_property
     def own_half(self) -> Ints:

@@ -13,7 +13,7 @@ from gridtrack.observability.external import DEFAULT_PRIORITIES, External
 
 _CLASSES = ("load", "generator", "load_at_limit", "zero_injection", "boundary", "flow")
 _LOAD, _GENERATOR, _AT_LIMIT, _ZERO, _BOUNDARY, _FLOW = range(6)
-_COLUMN = {Kind.P_BUS: 0, Kind.Q_BUS: 1, Kind.V: 2, Kind.P_BRANCH: 0, Kind.Q_BRANCH: 1}
+_KINDS = (Kind.P_BUS, Kind.Q_BUS, Kind.V, Kind.P_BRANCH, Kind.Q_BRANCH)
 _LIMIT_SLACK_PU, _LIMIT_SIGMA_PU = 1e-4, 1e-5
 
 
@@ -36,7 +36,7 @@ class Candidates:
         self._fixed_priority, self._fixed_sigma = np.full((2, 3 * count), np.nan)
         if table is not None:
             own = table.points
-            if wrong := [own.ids[row] for row in np.flatnonzero(~np.isin(own.kind, list(_COLUMN)))]:
+            if wrong := [own.ids[row] for row in np.flatnonzero(~np.isin(own.kind, _KINDS))]:
                 raise InputError(
                     *(
                         f"pseudo-measurement {name!r}: use v, p or q at a bus or branch"

@@ -70,14 +70,18 @@ class Extender:
         self._remember(inner, now)
         self.candidates.release_limits()
         nothing = Extension(inner, np.zeros_like(inner.known_buses))
-        if (inner.known_buses | ~inner.islands.energised).all() or not len(self.choose(inner, now)):
+        if (inner.known_buses | ~inner.islands.energised).all():
+            return nothing
+        if not len(rows := self.choose(inner, now)):
             return nothing
         self._reconcile_for_scans -= 1
         result = (
-            None if self._reconcile_for_scans > 0 else self._within_limits(self._solve, inner, now)
+            None
+            if self._reconcile_for_scans > 0
+            else self._within_limits(self._solve, inner, rows, now)
         )
         if result is None or result.past_limits:
-            reconciled = self._within_limits(self._reconcile, inner, now)
+            reconciled = self._within_limits(self._reconcile, inner, rows, now)
             if reconciled and (
                 result is None or len(reconciled.past_limits) < len(result.past_limits)
             ):
@@ -94,13 +98,12 @@ class Extender:
         return result
 
     def _within_limits(
-        self, solve: Callable[[Fit, Ints, float], Fit], inner: Fit, now: float
+        self, solve: Callable[[Fit, Ints, float], Fit], inner: Fit, rows: Ints, now: float
     ) -> Extension | None:
         """Solve; while a limit is passed, make it the pseudo-measurement and choose again."""
         candidates, buses, result = self.candidates, inner.problem.network.buses, None
         candidates.release_limits()
         for _ in range(_MOST_LIMIT_ROUNDS):
-            rows = self.choose(inner, now)
             fit = solve(inner, rows, now)
             guessed = fit.known_buses & ~inner.known_buses
             magnitude = fit.x[2 * fit.model.node_of_bus + 1]
@@ -117,6 +120,7 @@ class Extender:
             result.past_limits = [buses.ids[bus] for bus in np.flatnonzero(past)]
             if not any_new:
                 break
+            rows = self.choose(inner, now)
         return result
 
     def _solve(self, inner: Fit, rows: Ints, now: float) -> Fit:

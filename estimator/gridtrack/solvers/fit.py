@@ -101,6 +101,11 @@ class Fit:
         twin._linear = {coupled: linear.copy() for coupled, linear in self._linear.items()}
         return twin
 
+    def fork_with_all_points(self) -> "Fit":
+        whole = self.fork()
+        whole.left_out = np.zeros_like(whole.left_out)
+        return whole
+
     def load(self, value: Floats, sigma: Floats, live: Bools) -> None:
         """Take readings, by point."""
         constraints = self.problem.constraints

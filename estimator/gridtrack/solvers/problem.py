@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Ints
+from gridtrack.arrays import Bools, Ints, paired
 from gridtrack.errors import InputError, suggestion
 from gridtrack.givens.ordering import fill_reducing_order
-from gridtrack.givens.symbolic import Structure, analyse, in_pairs, paired
+from gridtrack.givens.symbolic import Structure, analyse, in_pairs
 from gridtrack.measurements.model import Model
 from gridtrack.measurements.points import Kind, Points
 from gridtrack.network.model import Network

@@ -67,7 +67,7 @@ class SwitchWatch:
         if not screening.fit.left_out.any():
             return screening
         # With several points out, the rest may agree on a false state. So start again from nothing.
-        whole = _with_all_points(screening.fit)
+        whole = screening.fit.fork_with_all_points()
         whole.prepare()
         whole.restart(None)
         if converge(whole) and not confirm_unclean(whole, screen.budget):
@@ -87,7 +87,7 @@ class SwitchWatch:
         for move in dict.fromkeys([everything, *moves]):
             # The meters blamed under the inferred positions get a new hearing too.
             blamed = int(np.sum(screening.fit.left_out)) + len(screening.kept)
-            as_reported = moved_fit(_with_all_points(screening.fit), move)
+            as_reported = moved_fit(screening.fit.fork_with_all_points(), move)
             if as_reported.solved or blamed:
                 rival = screen.run(as_reported, most_removals=blamed)
                 if cost(rival, limit) < cost(screening, limit) + _RETRACT_WITHIN:
@@ -122,9 +122,3 @@ class SwitchWatch:
                 screening = screen.run(other)
             self._switches.note_check(switch, verified=bool(abs(gain) > INDISTINGUISHABLE))
         return screening
-
-
-def _with_all_points(fit: Fit) -> Fit:
-    whole = fit.fork()
-    whole.left_out = np.zeros_like(whole.left_out)
-    return whole
