@@ -1,6 +1,34 @@
+from typing import NamedTuple
+
+import numpy as np
 import pytest
 
+from gridtrackd.cli import main
 from tests.daemon.broker import Broker
+from tests.daemon.harness import Embedded, Probe, Site
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2026)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process."""
+
+    def run(*arguments):
+        capsys.readouterr()  # a daemon in this process logs here too
+        status = main([str(argument) for argument in arguments])
+        return Outcome(status, *capsys.readouterr())
+
+    return run
 
 
 @pytest.fixture
@@ -8,3 +36,20 @@ def broker(tmp_path_factory):
     """A running broker of this test's own, with `.host` and `.port`."""
     with Broker(tmp_path_factory.mktemp("broker")) as running:
         yield running
+
+
+@pytest.fixture
+def site(tmp_path):
+    return Site(tmp_path).configure()
+
+
+@pytest.fixture
+def probe(broker):
+    with Probe(broker.port) as client:
+        yield client
+
+
+@pytest.fixture
+def running(site, broker):
+    with Embedded(site.configure(broker.port)) as embedded:
+        yield embedded

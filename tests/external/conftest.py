@@ -4,7 +4,6 @@ import pytest
 
 from benchmarks.grids import CONFIG
 from tests.daemon.broker import free_port
-from tests.tools.conftest import cli  # noqa: F401
 
 
 @pytest.fixture

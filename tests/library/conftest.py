@@ -1,12 +1,6 @@
-import numpy as np
 import pytest
 
 import gridtrack
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(2026)
 
 
 @pytest.fixture
