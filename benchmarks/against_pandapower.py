@@ -11,9 +11,9 @@ import pandapower
 from pandapower.estimation import remove_bad_data
 
 import gridtrack
-from benchmarks.grids import table
 from benchmarks.peers import pandapower_case
 from benchmarks.speed import HEADER, row, timed
+from benchmarks.tables import table
 from gridtrack.formats import read_embedded
 from gridtrack.rehearsal import warm_up
 

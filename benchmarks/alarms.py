@@ -2,13 +2,9 @@
 
 import numpy as np
 
-from benchmarks.grids import percent, standard, table, thinned
+from benchmarks.tables import percent, table
 from gridtrack import Readings, Stream
-
-
-def feed(tracker, values, time):
-    tracker.take(Readings.of(np.arange(len(values)), values, time))
-    return tracker.settle()
+from tests.support.grids import feed, standard, thinned
 
 
 def clean_scans(name, rng, scans, **options):

@@ -4,53 +4,11 @@ Run `python -m benchmarks.external_case [TRIALS]`.
 """
 
 import sys
-from dataclasses import replace
 
 import numpy as np
 
-import gridtrack
-from benchmarks.grids import CONFIG, Grid, table
-from gridtrack.measurements.model import true_readings
-from gridtrack.measurements.points import Kind
-from gridtrack.network.contingency import Study
-from gridtrackd.grid import load_grid, tracker_keywords
-from gridtrackd.present import operating_point
-from gridtrackd.settings import load_settings
-
-LINE_2_3, INTERNAL = "3", slice(5)
-STALE_PRIORITY = 20
-# Standard deviations: of the meters in multiples of their σ; of the fresh and the stale candidate
-# powers as shares of their values. A candidate voltage gets a tenth of the share.
-ASSUMPTIONS = {
-    "none": (0.0, 0.0, 0.0),
-    "meters only": (1.0, 0.0, 0.0),
-    "meters; fresh 5%, stale 30%": (1.0, 0.05, 0.3),
-    "meters; all 30%": (1.0, 0.3, 0.3),
-}
-
-
-def deviations(trials, meter_sigmas, fresh_share, stale_share):
-    """By trial: the largest internal error after the outage, in MW, Mvar and pu of voltage."""
-    settings = load_settings(CONFIG / "ieee14-external" / "gridtrack.toml", {})
-    grid = Grid(*load_grid(settings))
-    network, keywords = grid.network, tracker_keywords(settings, grid.network)
-    pseudo, true = keywords.pop("pseudo"), grid.but(opened=(f"branch-{LINE_2_3}",)).flow
-    exact = true_readings(network, pseudo.points, grid.flow.voltage, grid.closed)
-    share = np.where(pseudo.priority == STALE_PRIORITY, stale_share, fresh_share)
-    share = np.where(pseudo.points.kind == Kind.V, share / 10, share)
-    worst = []
-    for seed in range(trials):
-        rng = np.random.default_rng(seed)
-        values = grid.truth + meter_sigmas * (grid.noisy(rng) - grid.truth)
-        guesses = replace(pseudo, value=exact * (1 + share * rng.standard_normal(len(share))))
-        readings = dict(zip(grid.points.ids, values, strict=True))
-        estimate = gridtrack.estimate(network, grid.points, readings, pseudo=guesses, **keywords)
-        study = Study(network, operating_point(estimate))
-        after = study.without(network.branch_index[LINE_2_3]).state
-        power = after.injection_mva - true.injection_pu * network.base_mva
-        errors = np.array([power.real, power.imag, abs(after.voltage) - abs(true.voltage)])
-        worst.append(abs(errors[:, INTERNAL]).max(axis=1))
-    return np.array(worst)
+from benchmarks.tables import table
+from tests.support.external_case import ASSUMPTIONS, deviations
 
 
 def main(trials=500):

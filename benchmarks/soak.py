@@ -5,8 +5,9 @@ import sys
 import numpy as np
 import psutil
 
-from benchmarks.grids import standard, table
-from benchmarks.topology import phasors
+from benchmarks.tables import table
+from tests.support.grids import standard
+from tests.support.switchings import phasors
 
 
 def main(updates):

@@ -9,10 +9,11 @@ from time import perf_counter
 import numpy as np
 
 import gridtrack
-from benchmarks.grids import case_path, control_area, standard, table
 from benchmarks.peers import PowerGridModelPeer
-from benchmarks.topology import judge, phasors
+from benchmarks.tables import table
 from gridtrack.rehearsal import warm_up
+from tests.support.grids import case_path, control_area, standard
+from tests.support.switchings import judge, phasors
 
 
 def timed(action, *arguments):

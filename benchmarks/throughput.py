@@ -15,8 +15,8 @@ import time
 import msgspec
 import numpy as np
 
-from tests.daemon.broker import Broker, wait_until
-from tests.daemon.harness import Daemon, Firehose, Probe, Site, publish_packet
+from tests.support.broker import Broker, wait_until
+from tests.support.harness import Daemon, Firehose, Probe, Site, publish_packet
 
 DO_NOTHING = """
 import asyncio, sys, time, aiomqtt

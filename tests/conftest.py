@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gridtrackd.cli import main
-from tests.daemon.broker import Broker
-from tests.daemon.harness import Embedded, Probe, Site
+from tests.support.broker import Broker
+from tests.support.harness import Embedded, Probe, Site
 
 
 class Outcome(NamedTuple):

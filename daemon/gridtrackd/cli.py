@@ -11,7 +11,7 @@ from traceback import extract_tb
 from cyclopts import App, CycloptsError, Parameter
 
 from gridtrack.errors import InputError
-from gridtrackd.terminal import Failure, complain
+from gridtrackd.tools.terminal import Failure, complain
 
 # Each is the function of that name in the module of that name, under `commands`.
 COMMANDS = (

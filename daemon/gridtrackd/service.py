@@ -1,4 +1,4 @@
-"""The daemon: broker → intake → worker → outbox → broker, with HTTP beside them."""
+"""The daemon: broker → backlog → worker → outbox → broker, with HTTP beside them."""
 
 import asyncio
 import contextlib
@@ -21,21 +21,23 @@ from msgspec.structs import replace
 
 from gridtrack.alarms import Alarm
 from gridtrack.errors import InputError
-from gridtrack.measurements.points import Points
+from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.results import Checkpoint, Estimate
-from gridtrackd import broker, dashboard, logs, systemd, web
-from gridtrackd.grid import build_tracker, load_grid
-from gridtrackd.inbound import subscriptions
-from gridtrackd.intake import Clock, Intake
-from gridtrackd.link import Link
-from gridtrackd.metrics import Metrics
-from gridtrackd.outbound import SCHEMA, encode
-from gridtrackd.outbox import Outbox
-from gridtrackd.publisher import Publisher, Result, alarm_result
-from gridtrackd.settings import Settings, ignored_variables, load_settings
-from gridtrackd.store import Store
-from gridtrackd.worker import Worker
+from gridtrackd.config.grid import build_tracker, load_grid
+from gridtrackd.config.settings import Settings, ignored_variables, load_settings
+from gridtrackd.engine.publisher import Publisher, Result, alarm_result
+from gridtrackd.engine.worker import Worker
+from gridtrackd.ingest.backlog import Backlog, Clock
+from gridtrackd.ingest.decoder import subscriptions
+from gridtrackd.mqtt import client as mqtt_client
+from gridtrackd.mqtt.link import Link
+from gridtrackd.mqtt.outbox import Outbox
+from gridtrackd.output import logs, systemd
+from gridtrackd.output.metrics import Metrics
+from gridtrackd.output.payloads import SCHEMA, encode
+from gridtrackd.state.store import Store
+from gridtrackd.web import dashboard, routes
 
 if TYPE_CHECKING:
     from gridtrack.tracker import Tracker
@@ -54,7 +56,7 @@ class Service:
     def __init__(self, settings: Settings, *, config_path: str | Path | None = None) -> None:
         self.settings = settings
         self.network, self.points = load_grid(settings)
-        broker.tls_context(settings.mqtt)  # a bad certificate is bad config, not an outage
+        mqtt_client.tls_context(settings.mqtt)  # a bad certificate is bad config, not an outage
         self.metrics = Metrics()
         self.latest: Estimate | None = None
         self.last_scan: Estimate | None = None
@@ -69,19 +71,19 @@ class Service:
         self._rejections = logs.Allowance(burst=100, per_s=10)
         self._store = Store(settings.state, self.metrics)
         self._outbox = Outbox(settings.mqtt.prefix, self.metrics)
-        self._intake = Intake(settings, self.network, self.points, self.metrics, self._clock)
+        self._backlog = Backlog(settings, self.network, self.points, self.metrics, self._clock)
         self._link = Link(
             settings.mqtt, subscriptions(settings), self._receive, self._outbox, self.metrics
         )
         self._worker: Worker | None = None
         self._stopping = asyncio.Event()
         self._reloading = asyncio.Event()
-        self.metrics.queue_depth.set_function(lambda: self._intake.depth)
+        self.metrics.queue_depth.set_function(lambda: self._backlog.depth)
         self.metrics.broker_connected.set_function(lambda: self.broker_connected)
         self.metrics.ready.set_function(lambda: self.why_not_ready() is None)
 
         self.app = Application()
-        web.add_routes(self.app, self)
+        routes.add_routes(self.app, self)
         dashboard.add_routes(self.app, self)
 
     @property
@@ -90,7 +92,7 @@ class Service:
 
     @property
     def last_reading_at(self) -> float | None:
-        return self._intake.last_reading_at
+        return self._backlog.last_reading_at
 
     def subscribe(self, callback: Callable[[Estimate], None]) -> None:
         """Have `callback` called on the event loop with every published estimate."""
@@ -121,7 +123,7 @@ class Service:
         await runner.setup()
         watchdog = asyncio.create_task(self._feed_watchdog())
         try:
-            self.http_port = await web.listen(runner, self.settings.http)
+            self.http_port = await routes.listen(runner, self.settings.http)
             log.info("listening", url=f"http://{self.settings.http.host}:{self.http_port}/")
             checkpoint, unsent = self._store.load()
             self.metrics.count_alarms([], checkpoint.alarms)
@@ -133,7 +135,7 @@ class Service:
                 await self._estimate(preparing.result(), checkpoint)
         finally:
             watchdog.cancel()
-            self._intake.close()
+            self._backlog.close()
             await runner.cleanup()
             if not self.why_unhealthy():  # a stuck worker may be in the middle of a write
                 self._store.close()
@@ -169,8 +171,8 @@ class Service:
             finally:
                 await self._link.close(linking)
             # The broker has been told that these arrived, so it will not send them again.
-            self._intake.close()
-            while work := self._intake.take(0):
+            self._backlog.close()
+            while work := self._backlog.take(0):
                 self._store.save_positions(work.switch_events)
             self._store.mark_published(self._outbox.published_through)
             log.info("stopped")
@@ -218,7 +220,7 @@ class Service:
         self._worker = Worker(
             settings,
             tracker,
-            self._intake,
+            self._backlog,
             store,
             publisher,
             metrics,
@@ -233,12 +235,12 @@ class Service:
         network: Network,
         points: Points,
     ) -> Checkpoint:
-        """Let it finish its backlog, while later messages gather in a new intake."""
-        old, self._intake = (
-            self._intake,
-            Intake(settings, network, points, self.metrics, self._clock),
+        """Let it finish its backlog, while later messages gather in a new backlog."""
+        old, self._backlog = (
+            self._backlog,
+            Backlog(settings, network, points, self.metrics, self._clock),
         )
-        self._intake.last_reading_at = old.last_reading_at
+        self._backlog.last_reading_at = old.last_reading_at
         old.close()
         while not working.done():
             if problem := self.why_unhealthy():
@@ -249,13 +251,13 @@ class Service:
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         self.metrics.messages.inc()
         try:
-            refusals = self._intake.receive(topic, payload, retained)
+            refusals = self._backlog.receive(topic, payload, retained)
         except Exception:  # unacknowledged, the message would come back on every connection
             log.exception("internal error over a message", topic=topic[:500])
             return
         for refusal in refusals:
             if (suppressed := self._rejections.spend()) is not None:
-                reason = self._intake.decoder.explain(refusal)
+                reason = self._backlog.decoder.explain(refusal)
                 about = {"topic": topic[:500], "reason": reason, "count": refusal.count}
                 log.warning("message refused", **about)
                 extra = {"cause": refusal.cause, "suppressed": suppressed}

@@ -6,31 +6,31 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from gridtrack.alarms import Alarm as Alarm
     from gridtrack.errors import InputError as InputError
+    from gridtrack.external.settings import External as External
     from gridtrack.formats import read_network as read_network
     from gridtrack.formats import read_points as read_points
     from gridtrack.formats import read_pseudo as read_pseudo
     from gridtrack.formats import read_readings as read_readings
-    from gridtrack.measurements.points import Points as Points
-    from gridtrack.measurements.readings import Readings as Readings
+    from gridtrack.model.points import Points as Points
     from gridtrack.network.model import Network as Network
-    from gridtrack.observability.external import External as External
     from gridtrack.results import Estimate as Estimate
     from gridtrack.results import Step as Step
     from gridtrack.snapshot import estimate as estimate
     from gridtrack.snapshot import trace as trace
     from gridtrack.stream import Stream as Stream
     from gridtrack.survey import observe as observe
+    from gridtrack.timeline.readings import Readings as Readings
     from gridtrack.tracker import Tracker as Tracker
 
 # Loaded on first use, so that a command that only prints help does not pay for Numba.
 _HOMES = {
     "Alarm": "alarms",
     "Estimate": "results",
-    "External": "observability.external",
+    "External": "external.settings",
     "InputError": "errors",
     "Network": "network.model",
-    "Points": "measurements.points",
-    "Readings": "measurements.readings",
+    "Points": "model.points",
+    "Readings": "timeline.readings",
     "Step": "results",
     "Stream": "stream",
     "Tracker": "tracker",

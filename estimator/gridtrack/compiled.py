@@ -18,7 +18,8 @@ _SHARED = (
     "givens/dense.py",
     "givens/simd.py",
     "givens/symbolic.py",
-    "measurements/points.py",
+    "model/columns.py",
+    "model/kinds.py",
     "network/topology.py",
 )
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gridtrack.measurements.points import standard_plan
-from gridtrack.measurements.readings import Readings
+from gridtrack.model.points import standard_plan
 from gridtrack.network.model import Branches, Buses, Generators, Network
 from gridtrack.stream import Stream
 from gridtrack.survey import observe
+from gridtrack.timeline.readings import Readings
 from gridtrack.tracker import Tracker
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from gridtrack.alarms import Alarm, name_some
 from gridtrack.arrays import Bools, Floats
-from gridtrack.measurements.latest import Latest
-from gridtrack.measurements.model import Model
+from gridtrack.model.rows import Model
 from gridtrack.observability.coverage import Coverage
 from gridtrack.observability.criticality import find_criticality
 from gridtrack.results import BranchFlows, Observability, Residuals
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.flows import bus_injections, terminal_flows
+from gridtrack.timeline.latest import Latest
 
 
 def state_fields(fit: Fit, x: Floats, valid: bool) -> dict[str, Any]:

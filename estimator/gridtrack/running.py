@@ -6,11 +6,11 @@ import numpy as np
 
 from gridtrack.arrays import Floats, Ints
 from gridtrack.diagnosis.budget import Budget
-from gridtrack.measurements.latest import Latest
-from gridtrack.measurements.points import Kind
+from gridtrack.model.kinds import Kind
 from gridtrack.results import Step
 from gridtrack.solvers.fit import Fit, wrapped
 from gridtrack.solvers.linearisation import MOST_PATH_UPDATES
+from gridtrack.timeline.latest import Latest
 
 # Up to this many readings, a walk for each is cheaper than one pass over the whole factor.
 _MOST_WALKS = 24

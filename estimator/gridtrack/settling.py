@@ -11,12 +11,12 @@ from gridtrack.diagnosis.screening import Screen, Screening, confirm_unclean
 from gridtrack.diagnosis.topology.positions import SwitchPositions
 from gridtrack.diagnosis.topology.watch import SwitchWatch
 from gridtrack.errors import InputError
-from gridtrack.measurements.latest import Latest
-from gridtrack.measurements.points import Kind
-from gridtrack.measurements.pseudo import PseudoTable
+from gridtrack.external.candidates import Candidates
+from gridtrack.external.extension import Extender, Extension
+from gridtrack.external.settings import External
+from gridtrack.external.table import PseudoTable
+from gridtrack.model.kinds import Kind
 from gridtrack.network.model import Network
-from gridtrack.observability.candidates import Candidates
-from gridtrack.observability.external import External
 from gridtrack.options import Options
 from gridtrack.report import (
     describe_observability,
@@ -30,10 +30,10 @@ from gridtrack.report import (
 )
 from gridtrack.results import Estimate
 from gridtrack.running import RunningTest
-from gridtrack.solvers.extension import Extender, Extension
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.iteration import converge, decoupling_obstacle, relinearise
 from gridtrack.solvers.problem import Problem, zero_injection_buses
+from gridtrack.timeline.latest import Latest
 
 _DIVERGED = Alarm(
     "diverged",

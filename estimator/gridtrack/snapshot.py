@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gridtrack.measurements.points import Points
+from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.results import Estimate, Step
 from gridtrack.tracker import Tracker

@@ -6,8 +6,8 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import kernel
-from gridtrack.measurements.readings import Readings
 from gridtrack.results import Estimate
+from gridtrack.timeline.readings import Readings
 from gridtrack.tracker import Tracker
 
 # Places in the array that describes the open scan.

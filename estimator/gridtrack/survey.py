@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from gridtrack.measurements.latest import Latest
-from gridtrack.measurements.model import Model
-from gridtrack.measurements.points import Kind, Points
-from gridtrack.measurements.pseudo import PseudoTable
+from gridtrack.external.settings import External
+from gridtrack.external.table import PseudoTable
+from gridtrack.model.kinds import Kind
+from gridtrack.model.points import Points
+from gridtrack.model.rows import Model
 from gridtrack.network.model import Network
-from gridtrack.observability.external import External
 from gridtrack.observability.selection import spanning_rows
 from gridtrack.options import Options
 from gridtrack.report import describe_observability
 from gridtrack.results import Observability
 from gridtrack.settling import Settler
 from gridtrack.solvers.fit import Fit
+from gridtrack.timeline.latest import Latest
 
 
 @dataclass(frozen=True)

@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 
 from gridtrack.alarms import AlarmBook
 from gridtrack.errors import InputError
-from gridtrack.formats.times import parse_time
-from gridtrack.measurements.latest import Latest
-from gridtrack.measurements.points import Points
-from gridtrack.measurements.pseudo import PseudoTable
-from gridtrack.measurements.readings import Readings
+from gridtrack.external.settings import External
+from gridtrack.external.table import PseudoTable
+from gridtrack.model.points import Points
 from gridtrack.network.model import Network
-from gridtrack.observability.external import External
 from gridtrack.options import Options
 from gridtrack.report import state_fields
 from gridtrack.results import Checkpoint, Estimate, Step
 from gridtrack.running import RunningTest
 from gridtrack.settling import Settler
+from gridtrack.timeline.latest import Latest
+from gridtrack.timeline.readings import Readings
+from gridtrack.timeline.stamps import parse_time
 
 _SURELY_SECONDS = 1e10
 Time = float | str | None

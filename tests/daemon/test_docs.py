@@ -8,11 +8,11 @@ from typing import get_args, get_type_hints
 import msgspec
 import pytest
 
-from gridtrackd.events import Cause
-from gridtrackd.metrics import Metrics
-from gridtrackd.settings import Settings, load_settings
-from tests.daemon.payloads import Decoded
-from tests.daemon.schemas import DOCS, SCHEMAS, validate
+from gridtrackd.config.settings import Settings, load_settings
+from gridtrackd.ingest.events import Cause
+from gridtrackd.output.metrics import Metrics
+from tests.support.payloads import Decoded
+from tests.support.schemas import DOCS, SCHEMAS, validate
 
 TOPICS, CONFIGURATION, OPERATIONS = (
     (DOCS / f"{name}.md").read_text("utf-8") for name in ("topics", "configuration", "operations")

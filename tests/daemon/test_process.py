@@ -11,10 +11,10 @@ import psutil
 import pytest
 
 import gridtrack
-from benchmarks import faults, flood
-from gridtrackd.store import read_history
-from tests.daemon.broker import MOSQUITTO, wait_until
-from tests.daemon.harness import Daemon, Embedded
+from gridtrackd.state.store import read_history
+from tests.support import fault_run, flood_run
+from tests.support.broker import MOSQUITTO, wait_until
+from tests.support.harness import Daemon, Embedded
 
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="needs Mosquitto")
 
@@ -115,14 +115,14 @@ def test_estimation_goes_on_while_nothing_can_be_written_and_a_kill_says_offline
 
 @needs_mosquitto
 def test_broker_restarts_and_kills_lose_nothing_stored(tmp_path):
-    result = faults.run(tmp_path, restarts=2, kills=2, seed=1)
-    assert faults.passed(result), result
+    result = fault_run.run(tmp_path, restarts=2, kills=2, seed=1)
+    assert fault_run.passed(result), result
 
 
 @needs_mosquitto
 def test_a_flood_is_shed_and_counted(tmp_path):
-    result = flood.run(
+    result = flood_run.run(
         tmp_path, "case14", seconds=1.5, factor=10, limits={"backlog_readings": 20_000}
     )
-    assert flood.passed(result), result
+    assert flood_run.passed(result), result
     assert result["readings_shed"] > 0

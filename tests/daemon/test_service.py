@@ -13,8 +13,8 @@ import pytest
 
 import gridtrack
 from gridtrackd.service import Service
-from tests.daemon.broker import HOST, MOSQUITTO, wait_until
-from tests.daemon.harness import (
+from tests.support.broker import HOST, MOSQUITTO, wait_until
+from tests.support.harness import (
     Daemon,
     Embedded,
     Firehose,
@@ -22,8 +22,8 @@ from tests.daemon.harness import (
     publish_packet,
     unaccounted_readings,
 )
-from tests.daemon.payloads import malformed
-from tests.daemon.schemas import validate
+from tests.support.payloads import malformed
+from tests.support.schemas import validate
 
 
 def spoiled(values):

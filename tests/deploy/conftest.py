@@ -1,6 +1,6 @@
 import pytest
 
-from tests.deploy.stack import Stack
+from tests.support.stack import Stack
 
 
 @pytest.fixture

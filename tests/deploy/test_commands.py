@@ -5,9 +5,9 @@ import shlex
 import pytest
 
 from gridtrackd.cli import _build_app
-from gridtrackd.grid import load_grid
-from gridtrackd.settings import load_settings
-from tests.deploy.shipped import ROOT, dockerfile, image_environment, load, unit_values
+from gridtrackd.config.grid import load_grid
+from gridtrackd.config.settings import load_settings
+from tests.support.shipped import ROOT, dockerfile, image_environment, load, unit_values
 
 
 def command_lines():

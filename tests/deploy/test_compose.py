@@ -1,7 +1,7 @@
 import json
 import shutil
 
-from tests.deploy.shipped import DEPLOY, load, make_passwords, panel_queries, rules, run, tool
+from tests.support.shipped import DEPLOY, load, make_passwords, panel_queries, rules, run, tool
 
 
 def test_the_stack_estimates_and_prometheus_sees_it(stack):

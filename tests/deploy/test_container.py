@@ -7,9 +7,9 @@ from importlib.metadata import version
 
 import pytest
 
-from tests.daemon.broker import HOST
-from tests.daemon.harness import Embedded, Site
-from tests.deploy.shipped import DEPLOY, PATH, ROOT, dockerfile, run
+from tests.support.broker import HOST
+from tests.support.harness import Embedded, Site
+from tests.support.shipped import DEPLOY, PATH, ROOT, dockerfile, run
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from gridtrackd.grid import load_grid
-from gridtrackd.settings import load_settings
-from tests.daemon.broker import HOST
-from tests.deploy.shipped import DEPLOY, PATH, ROOT, dockerfile, image_environment, load, run, tool
+from gridtrackd.config.grid import load_grid
+from gridtrackd.config.settings import load_settings
+from tests.support.broker import HOST
+from tests.support.shipped import DEPLOY, PATH, ROOT, dockerfile, image_environment, load, run, tool
 
 KUBERNETES_VERSION = "1.33"
 

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from gridtrackd.metrics import Metrics
-from tests.deploy.shipped import DEPLOY, ROOT, panel_queries, rules, run, tool
+from gridtrackd.output.metrics import Metrics
+from tests.support.shipped import DEPLOY, ROOT, panel_queries, rules, run, tool
 
 SELECTOR = re.compile(r"\b((?:gridtrack|process)_\w+)(?:\{([^}]*)\})?")
 

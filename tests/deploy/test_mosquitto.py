@@ -1,10 +1,10 @@
 import paho.mqtt.client as mqtt
 import pytest
 
-from gridtrackd.inbound import subscriptions
-from gridtrackd.settings import load_settings
-from tests.daemon.broker import HOST, wait_until
-from tests.deploy.shipped import ROOT
+from gridtrackd.config.settings import load_settings
+from gridtrackd.ingest.decoder import subscriptions
+from tests.support.broker import HOST, wait_until
+from tests.support.shipped import ROOT
 
 INPUTS = ["measurement", "measurement/v1", "switch/branch-7"]
 OUTPUTS = ["estimate", "estimate/branches", "bus/1", "alarm", "alarms", "rejected", "status"]

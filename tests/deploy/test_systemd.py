@@ -1,7 +1,7 @@
 import pytest
 
-from gridtrackd.settings import load_settings
-from tests.deploy.shipped import BIN, ROOT, UNIT, run, tool, unit_values
+from gridtrackd.config.settings import load_settings
+from tests.support.shipped import BIN, ROOT, UNIT, run, tool, unit_values
 
 
 @pytest.fixture

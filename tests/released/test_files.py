@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.daemon.harness import Embedded
+from tests.support.harness import Embedded
 
 DATA = Path(__file__).parent / "data"
 PUBLISHED = json.loads((DATA / "published-v1.json").read_text())

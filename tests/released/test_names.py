@@ -11,8 +11,8 @@ import pytest
 
 import gridtrack
 from gridtrack.rehearsal import warm_up
-from gridtrackd.metrics import Metrics
-from gridtrackd.settings import Settings
+from gridtrackd.config.settings import Settings
+from gridtrackd.output.metrics import Metrics
 
 NAMES = json.loads((Path(__file__).parent / "data" / "names.json").read_text())
 

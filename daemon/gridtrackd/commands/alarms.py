@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from gridtrack.errors import InputError
-from gridtrackd import terminal
 from gridtrackd.commands.options import Count
+from gridtrackd.tools import terminal
 
 
 def alarms(
@@ -18,9 +18,9 @@ def alarms(
         limit: List only this many, the newest.
         json: Print a JSON list of alarm payloads.
     """
-    from gridtrackd.outbound import alarm_payload
-    from gridtrackd.settings import load_settings
-    from gridtrackd.store import read_history
+    from gridtrackd.config.settings import load_settings
+    from gridtrackd.output.payloads import alarm_payload
+    from gridtrackd.state.store import read_history
 
     path = load_settings(config).state.path
     if path is None:

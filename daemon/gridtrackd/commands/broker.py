@@ -1,7 +1,7 @@
 """`gridtrack broker`."""
 
 from gridtrackd.commands.options import Port
-from gridtrackd.terminal import say
+from gridtrackd.tools.terminal import say
 
 
 def broker(*, port: Port = 1883) -> None:
@@ -14,8 +14,8 @@ def broker(*, port: Port = 1883) -> None:
     """
     import asyncio
 
-    from gridtrackd.embedded_broker import HOST, embedded_broker
-    from gridtrackd.foreground import run_until_stopped
+    from gridtrackd.mqtt.embedded_broker import HOST, embedded_broker
+    from gridtrackd.tools.foreground import run_until_stopped
 
     async def serve() -> None:
         async with embedded_broker(port) as bound:

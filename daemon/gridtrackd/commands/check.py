@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import gridtrack
 from gridtrack.alarms import name_some
-from gridtrackd.terminal import Failure, counted, note, say
+from gridtrackd.tools.terminal import Failure, counted, note, say
 
 if TYPE_CHECKING:
     from gridtrack.results import Estimate
@@ -24,10 +24,10 @@ def check(config: Path, /) -> None:
     """
     import numpy as np
 
-    from gridtrackd.broker import tls_context
     from gridtrackd.commands.outcome import is_usable
-    from gridtrackd.grid import external_buses, load_tracker
-    from gridtrackd.settings import ignored_variables, load_settings
+    from gridtrackd.config.grid import external_buses, load_tracker
+    from gridtrackd.config.settings import ignored_variables, load_settings
+    from gridtrackd.mqtt.client import tls_context
 
     settings = load_settings(config)
     for remark in ignored_variables():
@@ -75,7 +75,7 @@ def _rehearse(tracker: "Tracker") -> "Estimate":
     """Estimate from what the points would read, without noise, at the case's operating point."""
     import numpy as np
 
-    from gridtrack.measurements.model import true_readings
+    from gridtrack.model.rows import true_readings
     from gridtrack.network.power_flow import power_flow
 
     network, points = tracker.network, tracker.points

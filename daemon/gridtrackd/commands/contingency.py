@@ -8,8 +8,8 @@ from cyclopts import Parameter
 
 from gridtrack.alarms import name_some
 from gridtrack.errors import InputError, suggestion
-from gridtrackd import terminal
-from gridtrackd.terminal import Failure, counted, note, say
+from gridtrackd.tools import terminal
+from gridtrackd.tools.terminal import Failure, counted, note, say
 
 if TYPE_CHECKING:
     from gridtrack import Network
@@ -37,10 +37,10 @@ def contingency(
         json: Print the whole study as one JSON object.
     """
     from gridtrack.network.contingency import UnknownState
-    from gridtrackd.grid import external_buses, load_grid
-    from gridtrackd.outages import Outages
-    from gridtrackd.present import find_present
-    from gridtrackd.settings import load_settings
+    from gridtrackd.config.grid import external_buses, load_grid
+    from gridtrackd.config.settings import load_settings
+    from gridtrackd.tools.operating_point import find_present
+    from gridtrackd.tools.outages import Outages
 
     settings = load_settings(config)
     if settings.estimator.method == "dc":

@@ -7,7 +7,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from gridtrackd.commands.options import Port, Positive
-from gridtrackd.terminal import out, say
+from gridtrackd.tools.terminal import out, say
 
 
 def demo(
@@ -24,8 +24,8 @@ def demo(
         mqtt_port: The broker's port. If it is busy or 0, any free one.
     """
     _compile_kernels()
-    from gridtrackd.demo.show import run_demo
-    from gridtrackd.foreground import run_until_stopped
+    from gridtrackd.tools.demo.show import run_demo
+    from gridtrackd.tools.foreground import run_until_stopped
 
     run_until_stopped(run_demo(duration, mqtt_port, http_port))
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import gridtrack
 from gridtrack.errors import InputError
 from gridtrack.options import Method, Options
-from gridtrackd import terminal
-from gridtrackd.terminal import Failure, counted, number, say
+from gridtrackd.tools import terminal
+from gridtrackd.tools.terminal import Failure, counted, number, say
 
 if TYPE_CHECKING:
     from gridtrack import Estimate, Network, Points, Step
@@ -42,7 +42,7 @@ def estimate(
         json: Print the estimate and its alarms as one JSON object.
     """
     from gridtrackd.commands.outcome import is_usable, with_alarms
-    from gridtrackd.snapshot import newest_readings
+    from gridtrackd.tools.snapshot import newest_readings
 
     listed = [bus.strip() for bus in zero_injection.split(",")]
     options: dict[str, Any] = {

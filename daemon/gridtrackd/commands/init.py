@@ -9,7 +9,7 @@ from pathlib import Path
 
 import gridtrack
 from gridtrack.errors import InputError
-from gridtrackd.terminal import counted, say
+from gridtrackd.tools.terminal import counted, say
 
 _CONFIG = """\
 # Only [network] is required; the other values shown are the defaults.
@@ -49,7 +49,7 @@ def init(case: Path, directory: Path = Path(), /, *, switches: Path | None = Non
         switches: A table of breakers between the case's buses.
     """
     from gridtrack.formats.points import write_points
-    from gridtrack.measurements.points import standard_plan
+    from gridtrack.model.points import standard_plan
 
     network = gridtrack.read_network(case, switches=switches)
     points = standard_plan(network)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import gridtrack
 from gridtrack.alarms import name_some
-from gridtrackd import terminal
-from gridtrackd.terminal import counted, say
+from gridtrackd.tools import terminal
+from gridtrackd.tools.terminal import counted, say
 
 if TYPE_CHECKING:
     from gridtrack import Points
@@ -29,8 +29,8 @@ def observe(config: Path, /, *, json: bool = False) -> None:
         config: The TOML config file.
         json: Print the whole report as one JSON object.
     """
-    from gridtrackd.grid import load_grid, tracker_keywords
-    from gridtrackd.settings import load_settings
+    from gridtrackd.config.grid import load_grid, tracker_keywords
+    from gridtrackd.config.settings import load_settings
 
     settings = load_settings(config)
     network, points = load_grid(settings)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridtrack.results import Estimate
-from gridtrackd.outbound import Payload, alarm_payload, estimate_payload
+from gridtrackd.output.payloads import Payload, alarm_payload, estimate_payload
 
 
 def is_usable(estimate: Estimate) -> bool:

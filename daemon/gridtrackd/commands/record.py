@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from gridtrack.errors import InputError
 from gridtrackd.commands.options import Count, Positive
-from gridtrackd.terminal import Failure, counted, note, progress
+from gridtrackd.tools.terminal import Failure, counted, note, progress
 
 if TYPE_CHECKING:
-    from gridtrackd.settings import Settings
+    from gridtrackd.config.settings import Settings
 
 _FLUSH_S = 0.2
 
@@ -26,9 +26,9 @@ def record(
         duration: Stop after this many seconds.
         messages: Stop after this many messages.
     """
-    from gridtrackd import recording
-    from gridtrackd.foreground import run_until_stopped
-    from gridtrackd.settings import load_settings
+    from gridtrackd.config.settings import load_settings
+    from gridtrackd.tools import recording
+    from gridtrackd.tools.foreground import run_until_stopped
 
     settings = load_settings(config)
     try:
@@ -54,9 +54,10 @@ async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most:
 
     from aiomqtt import Client
 
-    from gridtrackd import broker, recording
-    from gridtrackd.foreground import with_broker
-    from gridtrackd.inbound import Message, subscriptions
+    from gridtrackd.ingest.decoder import Message, subscriptions
+    from gridtrackd.mqtt import client as mqtt_client
+    from gridtrackd.tools import recording
+    from gridtrackd.tools.foreground import with_broker
 
     clock = asyncio.get_running_loop().time
     filters = subscriptions(settings)
@@ -78,7 +79,7 @@ async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most:
 
     async def listen(client: Client) -> None:
         nonlocal started_at
-        await broker.subscribe(client, filters)
+        await mqtt_client.subscribe(client, filters)
         if started_at == math.inf:
             started_at = clock()
             output.write(recording.header_line())

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from gridtrackd import terminal
-from gridtrackd.terminal import Failure, counted, note, say
+from gridtrackd.tools import terminal
+from gridtrackd.tools.terminal import Failure, counted, note, say
 
 
 def replay(config: Path, file: Path, /, *, json: bool = False) -> None:
@@ -17,9 +17,9 @@ def replay(config: Path, file: Path, /, *, json: bool = False) -> None:
         json: Print a line of JSON for each scan: its estimate, `alarms` and `events`.
     """
     from gridtrackd.commands.outcome import is_usable, with_alarms
-    from gridtrackd.outbound import alarm_payload
-    from gridtrackd.playback import Playback
-    from gridtrackd.settings import load_settings
+    from gridtrackd.config.settings import load_settings
+    from gridtrackd.output.payloads import alarm_payload
+    from gridtrackd.tools.playback import Playback
 
     playback = Playback(load_settings(config), note)
     scans = usable = raised = 0

@@ -11,11 +11,11 @@ from cyclopts.validators import Number
 
 from gridtrack.errors import InputError
 from gridtrackd.commands.options import Count, Positive
-from gridtrackd.terminal import Failure, counted, note, progress
+from gridtrackd.tools.terminal import Failure, counted, note, progress
 
 if TYPE_CHECKING:
-    from gridtrackd.settings import MqttSettings
-    from gridtrackd.simulator import Fault, FaultKind, Simulator
+    from gridtrackd.config.settings import MqttSettings
+    from gridtrackd.tools.simulator import Fault, FaultKind, Simulator
 
 Faults = Annotated[tuple[str, ...], Parameter(group="Faults", show_default=False)]
 
@@ -63,9 +63,9 @@ def simulate(
         misreport: Switches that report the position they are not in.
         silence: Buses whose points send nothing.
     """
-    from gridtrackd.areas import load_areas
-    from gridtrackd.foreground import run_until_stopped
-    from gridtrackd.simulator import NoPowerFlow, Simulator
+    from gridtrackd.tools.areas import load_areas
+    from gridtrackd.tools.foreground import run_until_stopped
+    from gridtrackd.tools.simulator import NoPowerFlow, Simulator
 
     mqtt, network, points, audience = load_areas([config, *areas])
     simulator = Simulator(network, points, seed=seed, load_swing=load_swing, noise=noise)
@@ -89,7 +89,7 @@ def simulate(
 
 
 def _parse_fault(simulator: "Simulator", kind: "FaultKind", text: str, sigmas: float) -> "Fault":
-    from gridtrackd.simulator import Fault
+    from gridtrackd.tools.simulator import Fault
 
     known = simulator.ids_for(kind)[1]  # an id may itself hold @ or a comma
     ids, start_s, end_s = text, 0.0, math.inf
@@ -116,8 +116,8 @@ async def _send(
 
     from aiomqtt import Client
 
-    from gridtrackd.foreground import with_broker
-    from gridtrackd.simulator import publish
+    from gridtrackd.tools.foreground import with_broker
+    from gridtrackd.tools.simulator import publish
 
     clock = asyncio.get_running_loop().time
     total = min(scans, duration_s * rate)

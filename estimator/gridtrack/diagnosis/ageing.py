@@ -14,11 +14,12 @@ from gridtrack.diagnosis.budget import Budget
 from gridtrack.diagnosis.identify import Evidence, identify
 from gridtrack.diagnosis.screening import confirm_unclean
 from gridtrack.errors import InputError, suggestion
-from gridtrack.measurements.latest import Latest
-from gridtrack.measurements.points import Kind, Points
+from gridtrack.model.kinds import Kind
+from gridtrack.model.points import Points
 from gridtrack.options import Options
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.iteration import converge
+from gridtrack.timeline.latest import Latest
 
 _FEW = 3  # so many jumps are bad meters; more are a moving grid
 _WITNESSES = 30  # the least number of recent readings in which to look for movement

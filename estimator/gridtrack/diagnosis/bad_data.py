@@ -9,7 +9,7 @@ from gridtrack.arrays import Bools, Floats
 from gridtrack.diagnosis.budget import Budget
 from gridtrack.diagnosis.identify import look_alikes
 from gridtrack.diagnosis.screening import Screening, objective_passes
-from gridtrack.measurements.points import Kind
+from gridtrack.model.kinds import Kind
 from gridtrack.solvers.fit import CHECKABLE, Fit
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from gridtrack.arrays import Bools
 from gridtrack.diagnosis.budget import Budget
 from gridtrack.diagnosis.identify import Evidence, Suspect, identify, in_critical_set
-from gridtrack.measurements.points import Kind
+from gridtrack.model.kinds import Kind
 from gridtrack.solvers.fit import Fit, wrapped
 from gridtrack.solvers.iteration import advance, converge, relinearise
 

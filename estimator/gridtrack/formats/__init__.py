@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from gridtrack.errors import InputError
+from gridtrack.external.table import PseudoTable
 from gridtrack.formats.builder import Embedded
 from gridtrack.formats.matpower import parse_matpower
 from gridtrack.formats.pandapower import parse_pandapower
@@ -13,10 +14,9 @@ from gridtrack.formats.readings import parse_readings
 from gridtrack.formats.records import load_json
 from gridtrack.formats.switches import add_switches
 from gridtrack.formats.text import FilePath, read_text
-from gridtrack.measurements.points import Points
-from gridtrack.measurements.pseudo import PseudoTable
-from gridtrack.measurements.readings import Readings
+from gridtrack.model.points import Points
 from gridtrack.network.model import Network
+from gridtrack.timeline.readings import Readings
 
 __all__ = ["read_embedded", "read_network", "read_points", "read_pseudo", "read_readings"]
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from gridtrack.errors import InputError
 from gridtrack.formats.points import Point, gather_points
-from gridtrack.formats.units import unit_to_pu
-from gridtrack.measurements.points import Kind, Points
+from gridtrack.model.kinds import KINDS, TRAITS, Kind
+from gridtrack.model.points import Points, point_bus
+from gridtrack.model.units import unit_to_pu
 from gridtrack.network.model import Branches, Breakers, Buses, Generators, Network
 
 
@@ -230,10 +231,8 @@ class Meters:
         network, (kind, element, sign) = self._network, place
         if not sigma > 0:
             raise InputError(f"a standard deviation of {sigma:g} is not above zero")
-        base_kv = 0.0
-        if kind == Kind.V or kind >= Kind.I_ACTIVE:
-            bus = element if kind == Kind.V else network.terminal_bus[element]
-            base_kv = float(network.buses.base_kv[bus])
+        bus = point_bus(network, np.array([kind]), np.array([element]))
+        base_kv = float(network.buses.base_kv[bus].item())
         to_pu = sign * unit_to_pu(kind, unit, network.base_mva, base_kv)
         self._points.append(Point(name, kind, element, min(sigma, 1e300), to_pu))
         if math.isfinite(value):
@@ -245,7 +244,7 @@ class Meters:
 
 def reactive(place: Place) -> Place:
     """The Q point beside a P point."""
-    return place._replace(kind=Kind(place.kind + 1))
+    return place._replace(kind=KINDS["q"][TRAITS[place.kind].site])
 
 
 def leg(hypotenuse: float, other_leg: float) -> float:

@@ -8,7 +8,8 @@ from gridtrack.formats.builder import Meters, Place, reactive
 from gridtrack.formats.pandapower_tables import Tables
 from gridtrack.formats.problems import Problems
 from gridtrack.formats.records import Record, as_id, for_each
-from gridtrack.measurements.points import Kind, Points
+from gridtrack.model.kinds import Kind
+from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 
 _SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}

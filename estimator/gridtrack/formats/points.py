@@ -11,24 +11,17 @@ import numpy as np
 from gridtrack.errors import InputError
 from gridtrack.formats.table import Columns, Row, as_text_cell, read_table
 from gridtrack.formats.text import FilePath
-from gridtrack.formats.units import unit_to_pu, units_of
-from gridtrack.measurements.points import Kind, Points, point_bus
+from gridtrack.model.kinds import KINDS, TRAITS, Kind, Site
+from gridtrack.model.points import Points, point_bus
+from gridtrack.model.units import unit_to_pu, units_of, usable_units
 from gridtrack.network.model import Network
 
 _COLUMNS = Columns(
     required=("id", "quantity", "sigma"),
-    optional=("bus", "branch", "end", "switch", "unit", "scale"),
-    numeric=("sigma", "scale"),
+    optional=("bus", "branch", "end", "switch", "unit", "scale", "deadband", "source"),
+    numeric=("sigma", "scale", "deadband"),
 )
-KINDS = {
-    "v": {"bus": Kind.V},
-    "va": {"bus": Kind.VA},
-    "p": {"bus": Kind.P_BUS, "branch": Kind.P_BRANCH, "switch": Kind.P_BREAKER},
-    "q": {"bus": Kind.Q_BUS, "branch": Kind.Q_BRANCH, "switch": Kind.Q_BREAKER},
-    "i": {"branch": Kind.I_MAGNITUDE},
-    "i_active": {"branch": Kind.I_ACTIVE},
-    "i_reactive": {"branch": Kind.I_REACTIVE},
-}
+_SITE_WORDS = {Site.BUS: "bus", Site.TERMINAL: "branch", Site.BREAKER: "switch"}
 _ENDS = {"from": 0, "to": 1}
 
 
@@ -38,6 +31,8 @@ class Point(NamedTuple):
     element: int
     sigma: float
     to_pu: float
+    deadband: float = 0.0
+    source: str = ""
 
 
 def gather_points(rows: Sequence[Point]) -> Points:
@@ -47,6 +42,8 @@ def gather_points(rows: Sequence[Point]) -> Points:
         np.array([row.element for row in rows], np.int64),
         np.array([row.sigma for row in rows], np.float64),
         np.array([row.to_pu for row in rows], np.float64),
+        np.array([row.deadband for row in rows], np.float64),
+        tuple(row.source for row in rows),
     )
 
 
@@ -63,8 +60,9 @@ def read_point(row: Row, network: Network, *, needs_sigma: bool = True) -> Point
     kinds = row.choice("quantity", KINDS)
     place, element, bus = _locate(row, network)
     if place not in kinds:
+        sites = " or ".join(word for site, word in _SITE_WORDS.items() if site in kinds)
         raise InputError(
-            f"{row.cells['quantity']} is measured at a {' or '.join(kinds)}, not at a {place}"
+            f"{row.cells['quantity']} is measured at a {sites}, not at a {_SITE_WORDS[place]}"
         )
     unit = row.text("unit") if "unit" in row.cells else None
     base_kv = float(network.buses.base_kv[bus])
@@ -72,10 +70,13 @@ def read_point(row: Row, network: Network, *, needs_sigma: bool = True) -> Point
     if not 0 < abs(to_pu) < math.inf:
         raise InputError(f"scale {row.cells.get('scale')} leaves no usable reading")
     sigma = row.positive("sigma") if needs_sigma or "sigma" in row.cells else math.nan
-    return Point(row.text("id"), kinds[place], element, sigma, to_pu)
+    if (deadband := row.number("deadband", 0.0)) < 0:
+        raise InputError(f"deadband {row.cells['deadband']} is below zero")
+    source = row.text("source") if "source" in row.cells else ""
+    return Point(row.text("id"), kinds[place], element, sigma, to_pu, deadband, source)
 
 
-def _locate(row: Row, network: Network) -> tuple[str, int, int]:
+def _locate(row: Row, network: Network) -> tuple[Site, int, int]:
     """The sort of place where the point is, its element there, and its bus."""
     if "switch" in row.cells:
         if "bus" in row.cells or "branch" in row.cells:
@@ -84,16 +85,16 @@ def _locate(row: Row, network: Network) -> tuple[str, int, int]:
             raise InputError("a switch's flow is taken at its from end; scale -1 reverses it")
         switch = row.find("switch", network.switch_index, "switch")
         bus, breaker = int(network.switch_ends[0][switch]), switch - len(network.branches)
-        return ("switch", breaker, bus) if breaker >= 0 else ("branch", 2 * switch, bus)
+        return (Site.BREAKER, breaker, bus) if breaker >= 0 else (Site.TERMINAL, 2 * switch, bus)
     if "branch" in row.cells:
         terminal = _terminal(row, network)
-        return "branch", terminal, int(network.terminal_bus[terminal])
+        return Site.TERMINAL, terminal, int(network.terminal_bus[terminal])
     if "bus" not in row.cells:
         raise InputError("the point needs a bus, a branch or a switch")
     if "end" in row.cells:
         raise InputError("end is given, but branch is empty")
     bus = row.find("bus", network.bus_index, "bus")
-    return "bus", bus, bus
+    return Site.BUS, bus, bus
 
 
 def _terminal(row: Row, network: Network) -> int:
@@ -126,7 +127,11 @@ def write_points(path: FilePath, network: Network, points: Points) -> None:
     """Write a table that `read_points` reads back to the same points."""
     rows = list(_rows(network, points))
     header = ["id", "quantity", "bus", "branch", "end", "sigma"]
-    header += [name for name in ("switch", "unit", "scale") if any(name in row for row in rows)]
+    header += [
+        name
+        for name in _COLUMNS.optional
+        if name not in header and any(name in row for row in rows)
+    ]
     try:
         with Path(path).open("w", encoding="utf-8", newline="") as file:
             writer = csv.DictWriter(file, header, lineterminator="\n")
@@ -137,12 +142,11 @@ def write_points(path: FilePath, network: Network, points: Points) -> None:
 
 
 def _rows(network: Network, points: Points) -> Iterator[dict[str, str]]:
-    names = {kind: (name, place) for name, kinds in KINDS.items() for place, kind in kinds.items()}
     place_ids = {"bus": network.buses.ids, "switch": network.breakers.ids}
     base_kv = network.buses.base_kv[point_bus(network, points.kind, points.element)]
     for at, point_id in enumerate(points.ids):
         kind, element = Kind(points.kind[at]), points.element[at]
-        quantity, place = names[kind]
+        quantity, place = TRAITS[kind].quantity, _SITE_WORDS[TRAITS[kind].site]
         row = {"id": as_text_cell(point_id), "quantity": quantity}
         if place == "branch":
             row["branch"] = as_text_cell(network.branches.ids[element // 2])
@@ -150,13 +154,16 @@ def _rows(network: Network, points: Points) -> Iterator[dict[str, str]]:
         else:
             row[place] = as_text_cell(place_ids[place][element])
         row["sigma"] = repr(float(points.sigma[at]))
+        if points.deadband[at]:
+            row["deadband"] = repr(float(points.deadband[at]))
+        if points.source[at]:
+            row["source"] = as_text_cell(points.source[at])
         yield row | _unit_cells(kind, float(points.to_pu[at]), network.base_mva, base_kv[at])
 
 
 def _unit_cells(kind: Kind, to_pu: float, base_mva: float, base_kv: float) -> dict[str, str]:
     """The unit that needs no scale but a sign; failing that, the first unit and a scale."""
-    units = list(units_of(kind))
-    usable = units if base_kv > 0 or Kind.V < kind < Kind.I_ACTIVE or kind == Kind.VA else ["pu"]
+    units, usable = units_of(kind), usable_units(kind, base_kv)
     scales = {unit: float(to_pu / unit_to_pu(kind, unit, base_mva, base_kv)) for unit in usable}
     unit = next((unit for unit in usable if abs(abs(scales[unit]) - 1) < 1e-12), usable[0])
     cells = {"unit": unit} if unit != units[0] else {}

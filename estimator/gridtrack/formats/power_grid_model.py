@@ -20,7 +20,7 @@ from gridtrack.formats.builder import (
 from gridtrack.formats.power_grid_model_sensors import SENSORS, Terminal, phases, read_sensors
 from gridtrack.formats.problems import Problems
 from gridtrack.formats.records import Record, as_id, for_each
-from gridtrack.measurements.points import Kind
+from gridtrack.model.kinds import Kind
 
 # The file does not hold the frequency, and this is that library's default.
 _OMEGA = 2 * math.pi * 50

@@ -9,7 +9,8 @@ from gridtrack.errors import InputError
 from gridtrack.formats.builder import Meters, Place, reactive
 from gridtrack.formats.problems import Problems
 from gridtrack.formats.records import Record, as_id, for_each
-from gridtrack.measurements.points import Kind, Points
+from gridtrack.model.kinds import Kind
+from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 
 SENSORS = tuple(

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from gridtrack.errors import InputError
+from gridtrack.external.table import PseudoTable
 from gridtrack.formats.points import Point, gather_points, read_point
 from gridtrack.formats.readings import read_time
 from gridtrack.formats.table import Columns, Row, read_table
-from gridtrack.measurements.points import Kind
-from gridtrack.measurements.pseudo import PseudoTable
+from gridtrack.model.kinds import Kind
 from gridtrack.network.model import Network
 
 _COLUMNS = Columns(

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from gridtrack.errors import InputError
 from gridtrack.formats.table import Columns, Row, read_table
-from gridtrack.formats.times import parse_time
-from gridtrack.measurements.points import Points
-from gridtrack.measurements.readings import Readings
+from gridtrack.model.points import Points
+from gridtrack.timeline.readings import Readings
+from gridtrack.timeline.stamps import parse_time
 
 _COLUMNS = Columns(
     required=("id", "value"),

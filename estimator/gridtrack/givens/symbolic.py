@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridtrack.arrays import Ints, paired
+from gridtrack.arrays import Ints
 from gridtrack.compiled import inlined, kernel
 from gridtrack.givens.simd import LANES
 
@@ -110,14 +110,14 @@ def in_pairs(blocks: Structure) -> Structure:
     fronts = blocks.fronts * np.array([2, 2, 2, 2, 4, 1, 1, 0])
     return Structure(
         2 * blocks.indptr,
-        paired(blocks.indices),
-        paired(blocks.order),
+        _paired(blocks.indices),
+        _paired(blocks.order),
         fronts,
-        paired(blocks.columns),
-        paired(blocks.parent_slot),
+        _paired(blocks.columns),
+        _paired(blocks.parent_slot),
         blocks.rows,
         blocks.front_of_row,
-        paired(blocks.slot),
+        _paired(blocks.slot),
         2 * blocks.widest,
         _place_on_stack(fronts),
     )
@@ -232,3 +232,11 @@ def _place_on_stack(fronts: Ints) -> int:
         ends[front] = fronts[front, STACK_AT] + (size + 1) * line_length(size)
         room = max(room, ends[front])
     return room
+
+
+def _paired(blocks: Ints) -> Ints:
+    """2b and 2b + 1 for each b."""
+    both = np.empty(2 * len(blocks), np.int64)
+    both[0::2] = 2 * blocks
+    both[1::2] = both[0::2] + 1
+    return both

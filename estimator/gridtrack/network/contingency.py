@@ -79,7 +79,7 @@ class Study:
         voltage[self._node[network.buses.listed]] = self.before.voltage
         terminals = np.flatnonzero(np.repeat(self.in_use, 2) & np.isfinite(flow_pu))
         near, far = (self._node[network.terminal_bus[end]] for end in (terminals, terminals ^ 1))
-        own, mutual = (column[terminals] for column in network.terminal_admittances_pu)
+        own, mutual = (column[terminals] for column in network.parameters.terminal_admittances_pu)
         is_hidden = ~np.isin(far, self._node[network.buses.listed])
         while (new := is_hidden & np.isnan(voltage[far]) & (abs(voltage[near]) > 0)).any():
             current = (flow_pu[terminals[new]] / voltage[near[new]]).conj()
@@ -107,7 +107,7 @@ class Study:
         live = self._islands.energised & ~cut_off
         near = flow.voltage[network.terminal_bus]
         far = near.reshape(-1, 2)[:, ::-1].ravel()
-        own, mutual = self._network.terminal_admittances_pu
+        own, mutual = self._network.parameters.terminal_admittances_pu
         carries = np.repeat(self.in_use & closed[: len(self.in_use)], 2)
         terminal_mva = near * (own * near + mutual * far).conj() * network.base_mva
         change_pu = sum_by(self._node, flow.injection_pu - self._injection_pu, len(live))

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Complexes, Floats, Ints
 from gridtrack.errors import InputError, suggestion
+from gridtrack.network.parameters import Parameters, ShuntBank, TapChanger
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,8 @@ class Network:
     generators: Generators
     breakers: Breakers = field(default_factory=Breakers)
     name: str = ""
+    tap_changers: tuple[TapChanger, ...] = ()
+    shunt_banks: tuple[ShuntBank, ...] = ()
 
     @cached_property
     def bus_index(self) -> dict[str, int]:
@@ -130,13 +133,11 @@ class Network:
         return np.column_stack([self.branches.from_bus, self.branches.to_bus]).ravel()
 
     @cached_property
-    def terminal_admittances_pu(self) -> tuple[Complexes, Complexes]:
-        """(own, mutual) by terminal: the current into a closed branch is own·V + mutual·V_far."""
+    def parameters(self) -> Parameters:
+        """As the files give them."""
         branches = self.branches
-        series, tap = 1 / branches.impedance_pu, branches.tap
-        own = [(series + branches.shunt_from_pu) / abs(tap) ** 2, series + branches.shunt_to_pu]
-        mutual = [-series / tap.conj(), -series / tap]
-        return np.column_stack(own).ravel(), np.column_stack(mutual).ravel()
+        shunts = branches.shunt_from_pu, branches.shunt_to_pu
+        return Parameters(branches.impedance_pu, *shunts, branches.tap, self.buses.shunt_pu)
 
     def initial_positions(self) -> Bools:
         """A new array of every switch's position as the files give it; true is closed."""

@@ -138,7 +138,7 @@ def _admittance(
 ) -> "sparse.csr_array[np.complex128]":
     terminals = np.flatnonzero(np.repeat(in_use, 2))
     near, far = node[network.terminal_bus[terminals]], node[network.terminal_bus[terminals ^ 1]]
-    own, mutual = network.terminal_admittances_pu
+    own, mutual = network.parameters.terminal_admittances_pu
     values = np.concatenate([own[terminals], mutual[terminals], network.buses.shunt_pu * live])
     places = np.concatenate([near, near, node]), np.concatenate([near, far, node])
     return sparse.csr_array((values, places), shape=(count, count))

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from gridtrack.arrays import Bools, Ints
 from gridtrack.givens.exact import PRIME, ExactFactor
-from gridtrack.measurements.model import Model
-from gridtrack.measurements.points import Kind
+from gridtrack.model.columns import ACTIVE, ANGLE, HALVES, MAGNITUDE, REACTIVE, WIDTH
+from gridtrack.model.rows import Model
 from gridtrack.network.topology import Islands, components
 
 
@@ -54,19 +54,19 @@ def find_coverage(
     """
     from_node, to_node = model.terminal_node[0::2], model.terminal_node[1::2]
     in_use = closed[: len(from_node)] & islands.energised[model.network.branches.from_bus]
-    node = model.node_of_bus[model.bus]
+    node, traits = model.node_of_bus[model.bus], model.traits
     # Power through an open switch or in a dead island should read zero, whatever the state is.
     dead = ~islands.energised[model.bus]
     inert = ~np.append(closed, True)[model.switch] | dead
-    needs_voltage = (model.is_injection & ~dead) | (model.kind <= Kind.V)
-    alive = ~dead | ((model.kind > Kind.V) & (np.arange(len(dead)) < model.point_count))
+    needs_voltage = (model.is_injection & ~dead) | traits.is_voltage
+    alive = ~dead | (traits.is_flow & (np.arange(len(dead)) < model.point_count))
     usable = offered & alive
     while True:
-        angle = _null_vector(model, closed, islands, usable & ~inert, 0)
+        angle = _null_vector(model, closed, islands, usable & ~inert, ACTIVE)
         has_voltage = np.zeros(model.node_count, np.bool_)
         has_voltage[model.node_of_bus[islands.energised]] = True
         if not angles_only:
-            has_voltage &= _null_vector(model, closed, islands, usable & ~inert, 1) == 0
+            has_voltage &= _null_vector(model, closed, islands, usable & ~inert, REACTIVE) == 0
         tied = in_use & (angle[from_node] == angle[to_node])
         tied &= has_voltage[from_node] & has_voltage[to_node]
         unknown = in_use & ~tied
@@ -78,7 +78,7 @@ def find_coverage(
         usable &= ~spoiled
 
     # The extra vertex stands for the common clock of the angle points.
-    timed = node[usable & (model.kind == Kind.VA)]
+    timed = node[usable & traits.is_angle]
     _, labels = components(
         model.node_count + 1,
         np.concatenate([from_node[tied], timed]),
@@ -88,17 +88,17 @@ def find_coverage(
     anchors, in_main = _choose_references(model, islands, label, has_voltage, preferred)
     anchors = anchors[label[model.node_of_bus[anchors]] != clock]
 
-    pinned, known = np.zeros((2, model.block_count, 2), np.bool_)
+    pinned, known = np.zeros((2, model.block_count, WIDTH), np.bool_)
     nodes = slice(model.node_count)
-    pinned[model.node_of_bus[anchors], 0] = True
-    pinned[nodes, 1] = angles_only | ~has_voltage
-    known[nodes, 0], known[nodes, 1] = in_main & has_voltage, has_voltage
+    pinned[model.node_of_bus[anchors], ANGLE] = True
+    pinned[nodes, MAGNITUDE] = angles_only | ~has_voltage
+    known[nodes, ANGLE], known[nodes, MAGNITUDE] = in_main & has_voltage, has_voltage
     predictable = alive & ~spoiled
     predictable[model.angle_rows] &= label[node[model.angle_rows]] == clock
     if model.block_count > model.node_count:
         flows = slice(model.node_count, None)
-        for half in range(2):
-            rows = np.flatnonzero(usable & (model.half == half) & (model.kind < Kind.P_BRANCH))
+        for half in HALVES:
+            rows = np.flatnonzero(usable & (model.half == half) & ~traits.on_branch)
             exact = ExactFactor(generic_matrix(model, closed, rows)[:, flows])
             free_flow = exact.null_vector()
             pinned[flows, half], known[flows, half] = exact.free, free_flow == 0
@@ -122,8 +122,8 @@ def _null_vector(model: Model, closed: Bools, islands: Islands, rows: Bools, hal
     rows = rows & (model.half == half)
     ground = model.block_count
     # Flow and voltage points tie nodes together outright; only injections need elimination.
-    terminal = model.element[rows & (model.kind >= Kind.P_BRANCH) & (model.kind < Kind.I_MAGNITUDE)]
-    direct = model.node_of_bus[model.bus[rows & (model.kind <= Kind.V)]]
+    terminal = model.element[rows & model.traits.on_branch & ~model.traits.is_ammeter]
+    direct = model.node_of_bus[model.bus[rows & model.traits.is_voltage]]
     count, labels = components(
         ground + 1,
         np.concatenate([model.terminal_node[terminal], direct]),
@@ -135,7 +135,7 @@ def _null_vector(model: Model, closed: Bools, islands: Islands, rows: Bools, hal
     crossing = closed[: len(ends)] & (ends[:, 0] != ends[:, 1])
     crossing &= islands.energised[model.network.branches.from_bus]
     if crossing.any():
-        sums = np.flatnonzero(rows & (model.kind > Kind.V) & (model.kind < Kind.P_BRANCH))
+        sums = np.flatnonzero(rows & model.traits.is_power & ~model.traits.on_branch)
         blocks = np.flatnonzero(labels[:-1] != labels[ground])
         ones = np.ones(len(blocks), np.int64)
         merge = sparse.csr_array((ones, (blocks, labels[blocks])), shape=(ground, count))

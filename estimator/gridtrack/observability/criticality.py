@@ -6,8 +6,8 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Ints
 from gridtrack.givens.exact import ExactFactor, ratios
-from gridtrack.measurements.model import Model
-from gridtrack.measurements.points import Kind
+from gridtrack.model.columns import HALVES
+from gridtrack.model.rows import Model
 from gridtrack.observability.coverage import generic_matrix
 
 
@@ -19,8 +19,8 @@ class Criticality(NamedTuple):
 def find_criticality(model: Model, closed: Bools, usable: Bools) -> Criticality:
     """Every possible residual is zero at a critical row, and in fixed proportion within a set."""
     critical, sets = [], []
-    for half in range(2):
-        rows = np.flatnonzero(usable & (model.half == half) & (model.kind != Kind.I_MAGNITUDE))
+    for half in HALVES:
+        rows = np.flatnonzero(usable & (model.half == half) & ~model.traits.is_ammeter)
         exact = ExactFactor(generic_matrix(model, closed, rows))
         base = exact.residual()
         checked = base != 0

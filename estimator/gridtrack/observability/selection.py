@@ -3,15 +3,15 @@
 import numpy as np
 
 from gridtrack.arrays import Bools, Ints
-from gridtrack.measurements.model import Model
-from gridtrack.measurements.points import Kind
+from gridtrack.model.columns import HALVES
+from gridtrack.model.rows import Model
 from gridtrack.network.topology import components
 from gridtrack.observability.matroid import intersect
 
 
 def select(model: Model, closed: Bools, energised: Bools, given: Bools, ranked: Ints) -> Ints:
     """The chosen rows among `ranked`, best first there. No candidate displaces a `given` row."""
-    halves = (spanning_rows(model, closed, energised, given, ranked, half)[0] for half in range(2))
+    halves = (spanning_rows(model, closed, energised, given, ranked, half)[0] for half in HALVES)
     return np.sort(np.concatenate(list(halves)))
 
 
@@ -26,7 +26,7 @@ def spanning_rows(
     network = model.network
     rank = np.where(given, -1.0, np.inf)
     rank[ranked] = np.arange(len(ranked))
-    relevant = (model.half == half) & energised[model.bus] & (model.kind != Kind.I_MAGNITUDE)
+    relevant = (model.half == half) & energised[model.bus] & ~model.traits.is_ammeter
     rank[~relevant | ~np.append(closed, True)[model.switch]] = np.inf
     available = np.isfinite(rank)
 
@@ -46,8 +46,8 @@ def spanning_rows(
     np.maximum.at(zone_rank, zone, bus_rank)
 
     terminals = np.flatnonzero(np.repeat(closed[:first_breaker], 2))
-    flows = np.flatnonzero(available & (model.kind >= Kind.P_BRANCH))
-    direct = np.flatnonzero(available & (model.kind <= Kind.V))
+    flows = np.flatnonzero(available & model.traits.on_branch)
+    direct = np.flatnonzero(available & model.traits.is_voltage)
     single, node = np.concatenate([flows, direct]), model.terminal_node
     point_rank = np.concatenate([rank[single], zone_rank])
     point = np.concatenate(

@@ -7,8 +7,8 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints, inner
 from gridtrack.givens.factor import Variances
-from gridtrack.measurements.model import Model
-from gridtrack.measurements.points import Kind
+from gridtrack.model.kinds import Kind
+from gridtrack.model.rows import Model
 from gridtrack.network.topology import Islands, conducting, find_islands
 from gridtrack.observability.coverage import Coverage, find_coverage
 from gridtrack.options import Method

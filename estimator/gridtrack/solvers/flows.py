@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridtrack.arrays import Floats
-from gridtrack.measurements.model import bus_outflows
+from gridtrack.model.rows import bus_outflows
 from gridtrack.solvers.fit import Fit
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridtrack.arrays import Floats, inner
 from gridtrack.givens.substitute import add_transposed
-from gridtrack.measurements.points import Kind
+from gridtrack.model.kinds import Kind
 from gridtrack.solvers.anderson import Anderson
 from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.start import flat_start, unwind

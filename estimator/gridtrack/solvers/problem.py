@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Ints, paired
+from gridtrack.arrays import Bools, Ints
 from gridtrack.errors import InputError, suggestion
 from gridtrack.givens.ordering import fill_reducing_order
 from gridtrack.givens.symbolic import Structure, analyse, in_pairs
-from gridtrack.measurements.model import Model
-from gridtrack.measurements.points import Kind, Points
+from gridtrack.model.columns import columns_of
+from gridtrack.model.kinds import Kind
+from gridtrack.model.points import Points
+from gridtrack.model.rows import Model
 from gridtrack.network.model import Network
 
 # Constraint rows enter the factor this much tighter than the best power meter. Their multipliers
@@ -51,7 +53,7 @@ class Problem:
     def decoupled(self) -> Structure:
         """Two trees that share nothing: the P–θ factor and the Q–V factor."""
         model = self.model
-        return analyse(model.starts, model.indices[model.own_half], paired(self._block_order))
+        return analyse(model.starts, model.indices[model.own_half], columns_of(self._block_order))
 
 
 def zero_injection_buses(

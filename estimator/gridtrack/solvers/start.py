@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats
-from gridtrack.measurements.model import Model
+from gridtrack.model.rows import Model
 from gridtrack.network.topology import Islands, start_angles_rad
 from gridtrack.observability.coverage import Coverage
 

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.diagnosis.topology.subnetwork import Subnetwork
-from gridtrack.measurements.model import Model
-from gridtrack.measurements.points import Kind
+from gridtrack.model.kinds import Kind
+from gridtrack.model.rows import Model
 from gridtrack.solvers.fit import Fit, wrapped
 from gridtrack.solvers.tableau import Tableau
 

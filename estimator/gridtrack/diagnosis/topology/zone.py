@@ -6,7 +6,7 @@ import numpy as np
 
 from gridtrack.arrays import Floats, Ints, inner
 from gridtrack.diagnosis.identify import Evidence, identify
-from gridtrack.measurements.points import Kind
+from gridtrack.model.kinds import Kind
 from gridtrack.network.model import Network
 from gridtrack.network.topology import components
 

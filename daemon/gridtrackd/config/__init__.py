@@ -1,0 +1,1 @@
+"""The config file's settings, and loading the grid that they name."""

@@ -1,5 +1,0 @@
-"""The dashboard: a static page at / that polls two read-only JSON routes."""
-
-from gridtrackd.dashboard.routes import FAULT_BUTTONS, add_routes
-
-__all__ = ["FAULT_BUTTONS", "add_routes"]

@@ -1,0 +1,1 @@
+"""The estimator's thread, and the one dispatch that live runs and replays share."""

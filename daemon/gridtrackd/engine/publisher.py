@@ -1,0 +1,101 @@
+"""Turns the worker's results into stored alarms and encoded messages, on the worker's thread."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import structlog
+
+from gridtrack.alarms import Alarm
+from gridtrack.network.model import Network
+from gridtrack.results import Estimate
+from gridtrackd.config.settings import OutputSettings
+from gridtrackd.mqtt.outbox import Outgoing
+from gridtrackd.output import payloads
+from gridtrackd.output.metrics import Metrics
+from gridtrackd.state.store import NumberedEvent, Store
+
+log = structlog.get_logger()
+
+_BUS_TOPICS_UP_TO = 200
+_BUS_INTERVAL_S = 0.25  # a message a bus is too dear for every scan of a fast stream
+
+
+class Result(NamedTuple):
+    """What crosses from the worker to the event loop."""
+
+    outgoing: Outgoing
+    estimate: Estimate | None = None
+    events: tuple[Alarm, ...] = ()
+    active: list[Alarm] | None = None  # None: unchanged
+
+
+class Publisher:
+    def __init__(
+        self,
+        settings: OutputSettings,
+        network: Network,
+        store: Store,
+        metrics: Metrics,
+        sequence: Iterator[int],
+        deliver: Callable[[Result], object],
+    ) -> None:
+        self._network, self._branches = network, settings.branches
+        self._bus_topics = settings.bus_topics
+        if settings.bus_topics is None:
+            self._bus_topics = len(network.buses.ids[network.buses.listed]) <= _BUS_TOPICS_UP_TO
+        self._store = store
+        self._metrics = metrics
+        self._sequence = sequence
+        self._deliver = deliver
+        self._for_buses: payloads.Payload | None = None
+        self._buses_allowed_at = 0.0
+
+    @property
+    def buses_due_in_s(self) -> float:
+        return self._buses_allowed_at - time.monotonic() if self._for_buses else math.inf
+
+    def scan(self, estimate: Estimate) -> None:
+        if estimate.events:
+            self.alarms(estimate.events, estimate.alarms)
+        seq = next(self._sequence)
+        payload = payloads.estimate_payload(estimate, seq)
+        messages = payloads.encode_table("estimate", payload, "bus")
+        if self._branches:
+            flows = payloads.branches_payload(estimate, self._network, seq)
+            messages[:0] = payloads.encode_table("estimate/branches", flows, "branch")
+        self._metrics.count_scan(estimate, time.time())
+        self._deliver(Result(Outgoing(scan=messages), estimate))
+        if self._bus_topics:
+            self._for_buses = payload
+
+    def tracking(self, estimate: Estimate) -> None:
+        payload = payloads.estimate_payload(estimate, next(self._sequence))
+        self._metrics.estimates.labels("tracking").inc()
+        messages = payloads.encode_table("estimate", payload, "bus")
+        self._deliver(Result(Outgoing(tracking=messages), estimate))
+
+    def buses(self) -> None:
+        """Send the last scan's bus topics, if they have not been sent."""
+        if self._for_buses:
+            messages = [
+                (f"bus/{payloads.topic_level(bus['id'])}", payloads.encode(bus))
+                for bus in payloads.bus_payloads(self._for_buses)
+            ]
+            self._for_buses, self._buses_allowed_at = None, time.monotonic() + _BUS_INTERVAL_S
+            self._deliver(Result(Outgoing(buses=messages)))
+
+    def alarms(self, events: list[Alarm], active: list[Alarm]) -> None:
+        numbered = self._store.save_alarms(events, active)
+        self._metrics.count_alarms(events, active)
+        self._deliver(alarm_result(numbered, active))
+        for event in events:
+            say = log.warning if event.state == "raised" else log.info
+            say(f"alarm {event.state}", kind=event.kind, id=event.id, message=event.message[:500])
+
+
+def alarm_result(events: list[NumberedEvent], active: list[Alarm]) -> Result:
+    encoded = [(number, payloads.encode_alarm(alarm)) for number, alarm in events]
+    outgoing = Outgoing(alarm_events=encoded, alarms=payloads.encode_alarms(active))
+    return Result(outgoing, events=tuple(alarm for _, alarm in events), active=active)

@@ -1,0 +1,1 @@
+"""From payloads to readings and events, and the queue in which they wait."""

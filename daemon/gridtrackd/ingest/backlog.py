@@ -1,0 +1,254 @@
+"""The bounded queue between the event loop and the worker. It keeps the order of arrival.
+
+Nothing is dropped until the backlog passes its size or age limit. Then only the newest reading of
+each point stays, in its place between the switch events.
+"""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gridtrack.model.points import Points
+from gridtrack.network.model import Network
+from gridtrackd.config.settings import Settings
+from gridtrackd.ingest.decoder import Decoder, Message
+from gridtrackd.ingest.events import Batch, Offer, Reading, Refusal, SwitchEvent
+from gridtrackd.ingest.shedding import Rounds, Skimmer
+from gridtrackd.output.metrics import Metrics
+
+_GROUP = 1024  # small items are handed over together, up to this many readings or switch events
+# A burst of small messages keeps the event loop so busy that the worker would hardly get the
+# interpreter, and readings would be shed that it has the time for. So the loop gives way at times.
+_GIVE_WAY_S = 0.01
+_BATCH_OVERHEAD = 20  # what a batch's arrays cost in memory, counted in readings
+_SWITCH_EVENTS_KEPT = 10_000  # and two for each switch
+
+
+class Clock:
+    """Unix time that never runs backwards: if the system's is set back, this one slows down."""
+
+    def __init__(self, wall: Callable[[], float] = time.time) -> None:
+        self._wall = wall
+        self._last, self._last_monotonic = wall(), time.monotonic()
+
+    def now(self) -> float:
+        monotonic = time.monotonic()
+        self._last = max(self._wall(), self._last + (monotonic - self._last_monotonic) / 2)
+        self._last_monotonic = monotonic
+        return self._last
+
+
+class Work(NamedTuple):
+    """Readings, switch events or neither. Nothing that arrived before `now` is left behind."""
+
+    batch: Batch | None
+    switch_events: list[SwitchEvent]
+    now: float
+    offers: list[Offer]  # they do not queue behind a backlog
+
+
+class Backlog:
+    def __init__(
+        self, settings: Settings, network: Network, points: Points, metrics: Metrics, clock: Clock
+    ) -> None:
+        self.decoder = Decoder(settings, network, points)
+        self.depth = 0  # readings
+        self.last_reading_at: float | None = None
+        self._metrics = metrics
+        self._clock = clock
+        self._point_count = len(points)
+        self._most_s = settings.limits.backlog_s
+        self._most_switch_events = _SWITCH_EVENTS_KEPT + 2 * len(network.switch_ids)
+        self._most_readings = max(settings.limits.backlog_readings, 2 * len(points))
+        self._changed = threading.Condition()
+        self._queue: deque[Batch | SwitchEvent] = deque()
+        self._singles: list[Reading] = []  # they come after everything in the queue
+        self._skimmer = Skimmer(settings)  # and what it holds comes after those
+        self._offers: dict[str, Offer] = {}  # the newest of each neighbour and part
+        self._overload: Rounds | None = None
+        self._messages = 0
+        self._switch_events = 0
+        self._batches_since_conflated = 0
+        self._conflated_at = 0.0
+        self._handed_over = (0, 0.0)  # how many readings the worker last took, and when
+        self._closed = False
+
+    def receive(self, topic: str, payload: bytes, retained: bool) -> list[Refusal]:
+        """Decode and queue a message, and return what was refused."""
+        # Stamped under the lock, or the worker could close a scan that this message belongs to.
+        with self._changed:
+            message = Message(topic, payload, self._clock.now(), retained)
+            if self._overload:
+                if (shed := self._skimmer.hold(message)) is not None:
+                    self._overload.arrived += shed
+                    self._metrics.received.inc(shed)
+                    self._metrics.shed.inc(shed)
+                    return []
+                self._release_held()
+            self._changed.notify()
+            refusals = self._decode(message)
+            self._messages += 1
+            if self._messages % _GROUP == 0 and self.depth > 2 * _GROUP and not self._overload:
+                self._changed.wait(_GIVE_WAY_S)  # lets go of the lock too
+            return refusals
+
+    def take(self, wait_s: float) -> Work | None:
+        """The next work, waiting at most `wait_s` for it. None once closed and empty."""
+        with self._changed:
+            count, since = self._handed_over
+            if self._overload and count:
+                self._overload.worked += count
+                self._overload.busy_s += self._clock.now() - since
+            if not (self._queue or self._singles or self._offers or self._closed):
+                overload = self._overload
+                self._changed.wait(overload.left_s(self._clock.now()) if overload else wait_s)
+            now = self._clock.now()
+            self._seal_singles()
+            self._catch_up(now)
+            batches, events = self._pop_group()
+            batch = Batch.joined(batches) if batches else None
+            self._handed_over = (len(batch) if batch else 0, now)
+            if self._closed and not (batch or events):
+                return None
+            offers, self._offers = list(self._offers.values()), {}
+            if self._queue:
+                return Work(batch, events, _arrival(self._queue[0]), offers)
+            return Work(batch, events, self._skimmer.first_arrival or now, offers)
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify()
+
+    def _catch_up(self, now: float) -> None:
+        if (overload := self._overload) and (overload.left_s(now) <= 0 or self._closed):
+            self._release_held()
+            self._conflate()
+            if not overload.still_overloaded(now):
+                self._overload = None
+            overload.begin(now)
+        elif self._queue and now - max(_arrival(self._queue[0]), self._conflated_at) > self._most_s:
+            self._conflate()
+
+    def _pop_group(self) -> tuple[list[Batch], list[SwitchEvent]]:
+        batches: list[Batch] = []
+        events: list[SwitchEvent] = []
+        size = 0
+        while self._queue and size < _GROUP:
+            if isinstance(head := self._queue[0], Batch) and not events:
+                batches.append(head)
+                size += len(head)
+            elif isinstance(head, SwitchEvent) and not batches:
+                events.append(head)
+                size += 1
+            else:
+                break
+            self._queue.popleft()
+        self.depth -= size - len(events)
+        self._switch_events -= len(events)
+        self._batches_since_conflated = max(self._batches_since_conflated - len(batches), 0)
+        return batches, events
+
+    def _decode(self, message: Message) -> list[Refusal]:
+        refusals = []
+        for event in self.decoder.decode(*message):
+            if isinstance(event, Refusal):
+                self._metrics.received.inc(event.count)
+                self._metrics.refused.labels(event.cause).inc(event.count)
+                refusals.append(event)
+            elif isinstance(event, Offer):
+                self._metrics.neighbour_estimates.inc()
+                if event.time >= self._offers.get(event.topic, event).time:
+                    self._offers[event.topic] = event
+            else:
+                self._put(event)
+        return refusals
+
+    def _release_held(self) -> None:
+        for message in self._skimmer.release():
+            self._decode(message)
+
+    def _put(self, event: Reading | Batch | SwitchEvent) -> None:
+        if isinstance(event, SwitchEvent):
+            self._seal_singles()
+            self._queue.append(event)
+            self._switch_events += 1
+            self._metrics.switch_events.inc()
+            if self._switch_events > self._most_switch_events:
+                self._merge_switch_events()
+            return
+        if isinstance(event, Reading):
+            self._singles.append(event)
+            count, self.last_reading_at = 1, event.arrival
+        else:
+            self._seal_singles()
+            self._append(event)
+            count, self.last_reading_at = len(event), _arrival(event)
+        self.depth += count
+        if self._overload:
+            self._overload.arrived += count
+        self._metrics.received.inc(count)
+        if len(self._singles) >= _GROUP:
+            self._seal_singles()
+        if self.depth + _BATCH_OVERHEAD * self._batches_since_conflated > self._most_readings:
+            self._conflate()
+
+    def _append(self, batch: Batch) -> None:
+        self._queue.append(batch)
+        self._batches_since_conflated += 1
+
+    def _seal_singles(self) -> None:
+        if self._singles:
+            self._append(Batch.of(self._singles))
+            self._singles = []
+
+    def _conflate(self) -> None:
+        self._seal_singles()
+        self._conflated_at, self._batches_since_conflated = self._clock.now(), 0
+        self._overload = self._overload or Rounds(self._conflated_at)
+        if not self.depth:
+            return
+        backlog = Batch.joined([item for item in self._queue if isinstance(item, Batch)])
+        point, stamp = backlog.readings.point, backlog.readings.time
+        newest = np.full(self._point_count, -np.inf)
+        np.maximum.at(newest, point, stamp)
+        candidates = np.flatnonzero(stamp == newest[point])
+        last = np.full(self._point_count, -1)
+        np.maximum.at(last, point[candidates], candidates)
+        kept = np.zeros(len(backlog), np.bool_)
+        kept[last[last >= 0]] = True
+
+        items, self._queue = self._queue, deque()
+        start = 0
+        for item in items:
+            if isinstance(item, SwitchEvent):
+                self._queue.append(item)
+                continue
+            if (part := kept[start : start + len(item)]).any():
+                self._queue.append(item[part])
+            start += len(item)
+        self.depth = int(kept.sum())
+        self._metrics.shed.inc(len(backlog) - self.depth)
+
+    def _merge_switch_events(self) -> None:
+        """Keep each switch's newest event: memory stays bounded and no position is lost."""
+        newest: dict[str, SwitchEvent] = {}
+        for item in self._queue:
+            if isinstance(item, SwitchEvent) and item.time >= newest.get(item.switch_id, item).time:
+                newest[item.switch_id] = item
+        self._queue = deque(
+            item
+            for item in self._queue
+            if isinstance(item, Batch) or newest[item.switch_id] is item
+        )
+        self._metrics.switch_events_merged.inc(self._switch_events - len(newest))
+        self._switch_events = len(newest)
+        self._conflate()  # older readings would meet positions that they were not taken under
+
+
+def _arrival(item: Batch | SwitchEvent) -> float:
+    return float(item.arrival[0]) if isinstance(item, Batch) else item.arrival

@@ -1,0 +1,156 @@
+"""MQTT clients set up from `[mqtt]`, and plain words for what a broker refuses."""
+
+import asyncio
+import io
+import socket
+import ssl
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from gridtrack.errors import InputError
+from gridtrack.formats.text import read_text
+from gridtrackd.config.settings import MqttSettings
+
+Receiver = Callable[[str, bytes, bool], None]  # topic, payload, retained
+
+_BAD_CREDENTIALS = (134, 135)  # paho maps MQTT 3.1.1's codes onto these of MQTT 5
+_BAD_PROTOCOL = 132
+_UNSPECIFIED = 128
+_READ_AHEAD_BYTES = 32_768
+
+
+def connect(
+    settings: MqttSettings,
+    client_id: str | None = None,
+    *,
+    persistent: bool = False,
+    will: aiomqtt.Will | None = None,
+    receiver: Receiver | None = None,
+) -> aiomqtt.Client:
+    """A client to enter once with `async with`: a used one can take a refusal for success.
+
+    A `receiver` gets each message as it is read, in place of `client.messages`. Credentials and
+    certificates are read on every call, so that renewed ones need no restart.
+    """
+    version_5 = settings.protocol == "5"
+    properties = None
+    if version_5 and persistent:
+        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        properties.SessionExpiryInterval = settings.session_expiry_s
+    client = aiomqtt.Client(
+        settings.host,
+        settings.port,
+        identifier=client_id,
+        username=settings.username or _read_secret(settings.username_file),
+        password=settings.password or _read_secret(settings.password_file),
+        protocol=aiomqtt.ProtocolVersion.V5 if version_5 else aiomqtt.ProtocolVersion.V311,
+        clean_session=None if version_5 else not persistent,
+        clean_start=not persistent if version_5 else 3,  # 3: paho's "not applicable"
+        properties=properties,
+        keepalive=settings.keepalive_s,
+        will=will,
+        tls_context=tls_context(settings),
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        queue_type=_straight_to(receiver) if receiver else None,
+    )
+    client.pending_calls_threshold = 1000
+    if receiver:
+        _ReadAhead(client._client)
+    return client
+
+
+async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
+    """Subscribe at QoS 1. aiomqtt returns a refusal as a code; this raises it."""
+    codes = await client.subscribe([(wanted, 1) for wanted in filters], timeout=60)
+    granted = zip(filters, codes, strict=False)
+    if refused := [wanted for wanted, code in granted if getattr(code, "value", code) >= 128]:  # type: ignore[operator]
+        raise aiomqtt.MqttError(
+            f"the subscription to {', '.join(refused)} was refused; check the broker's access list"
+        )
+
+
+def explain(error: Exception, settings: MqttSettings) -> str:
+    """A sentence on a failed or lost connection."""
+    cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+    code = getattr(getattr(cause, "rc", None), "value", None)
+    text = str(cause)
+    if code in _BAD_CREDENTIALS:
+        text = "the user name or password was refused (not authorized)"
+    elif code == _BAD_PROTOCOL:
+        text = f"MQTT {settings.protocol} was refused; check [mqtt] protocol"
+    elif "CERTIFICATE_VERIFY_FAILED" in text:
+        text += "; check [mqtt] host and ca_file"
+    elif "timed out" in text:
+        text += "; check [mqtt] host and port, and whether the broker wants TLS or a certificate"
+    elif cause is not error or "Disconnected" in text:
+        text = "the connection was lost" + ("" if code == _UNSPECIFIED else f" ({text})")
+    return f"broker {settings.host}:{settings.port}: {text}"
+
+
+def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
+    if not settings.uses_tls:
+        return None
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        problem = f"{settings.ca_file} is not a readable PEM certificate ({error.strerror})"
+        raise InputError(f"[mqtt] ca_file: {problem}") from None
+    if settings.cert_file:
+        try:
+            # Without a password OpenSSL would stop to ask for one on the terminal.
+            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
+        except OSError as error:
+            raise InputError(
+                f"[mqtt] cert_file: {settings.cert_file} and {settings.key_file or 'its key'} are "
+                f"not a readable PEM certificate and its unencrypted key ({error.strerror})"
+            ) from None
+    return context
+
+
+def _read_secret(path: Path | None) -> str | None:
+    return read_text(path).rstrip("\r\n") if path else None
+
+
+def _straight_to(receiver: Receiver) -> type[asyncio.Queue[aiomqtt.Message]]:
+    """aiomqtt's own queue is unbounded and costs a task for every message."""
+
+    class Passthrough(asyncio.Queue[aiomqtt.Message]):
+        def put_nowait(self, message: aiomqtt.Message) -> None:
+            receiver(message.topic.value, message.payload, message.retain)
+
+    return Passthrough
+
+
+class _ReadAhead:
+    """Has paho parse from one read of the socket for each turn of the event loop.
+
+    On its own it takes a turn and three reads for every message, and each read hands the
+    interpreter to the worker. If paho's private `_sock_recv` went away, this would do nothing.
+    """
+
+    def __init__(self, paho: Any) -> None:
+        self._socket_read = getattr(paho, "_sock_recv", None)
+        self._read_packet = paho.loop_read
+        self._buffer, self._size, self._may_refill = io.BytesIO(), 0, False
+        paho._sock_recv, paho.loop_read = self._read, self._read_packets
+
+    def _read_packets(self) -> int:
+        self._may_refill = True
+        while (code := self._read_packet()) == 0 and self._buffer.tell() < self._size:
+            pass
+        return int(code)
+
+    def _read(self, count: int) -> bytes:
+        if data := self._buffer.read(count):
+            return data
+        if not (self._may_refill and self._socket_read):
+            raise BlockingIOError
+        self._may_refill = False
+        data = self._socket_read(max(count, _READ_AHEAD_BYTES))
+        self._buffer, self._size = io.BytesIO(data), len(data)
+        return self._buffer.read(count)

@@ -1,0 +1,1 @@
+"""What leaves the daemon: payloads, metrics, logs and word to systemd."""

@@ -1,0 +1,1 @@
+"""What the commands are made of: simulator, recordings, studies and the demo."""

@@ -1,0 +1,1 @@
+"""Pseudo-measurements, for neighbouring areas and lost telemetry."""

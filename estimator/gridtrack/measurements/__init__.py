@@ -1,1 +1,0 @@
-"""Metered points, their readings, and h(x) with its Jacobian."""

@@ -1,0 +1,118 @@
+"""What is metered, as columns."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+
+from gridtrack.arrays import Floats, Ints
+from gridtrack.errors import InputError, suggestion
+from gridtrack.model.kinds import Kind, Site, Traits
+from gridtrack.model.units import standard_factors
+from gridtrack.network.model import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """A metering plan. Readings, `sigma` and `deadband` are in each point's own unit and sign.
+
+    The columns after `to_pu` may be left empty, which fills them with zeros or empty text.
+    """
+
+    ids: tuple[str, ...]
+    kind: Ints
+    element: Ints
+    sigma: Floats
+    to_pu: Floats  # reading × to_pu is per unit (radians for angles), in the standard sign
+    deadband: Floats = field(default_factory=lambda: np.empty(0))  # it reports only such a change
+    source: tuple[str, ...] = ()  # points with one label share a clock and a link
+
+    def __post_init__(self) -> None:
+        for column in fields(self):
+            if len(given := getattr(self, column.name)) == 0:
+                blank = (
+                    ("",) * len(self) if isinstance(given, tuple) else np.resize(given, len(self))
+                )
+                object.__setattr__(self, column.name, blank)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {point_id: index for index, point_id in enumerate(self.ids)}
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(self.kind)
+
+    def find(self, point_id: str) -> int:
+        if (index := self.index.get(point_id)) is None:
+            raise InputError(f"unknown point {point_id!r}{suggestion(str(point_id), self.ids)}")
+        return index
+
+    def joined(self, more: "Points") -> "Points":
+        pairs = ((getattr(self, one.name), getattr(more, one.name)) for one in fields(self))
+        return Points(*(a + b if isinstance(a, tuple) else np.append(a, b) for a, b in pairs))  # type: ignore[arg-type]
+
+    def select(self, indices: Ints) -> "Points":
+        """The plan made of these points, in this order."""
+        listed = indices.tolist()
+        columns = (getattr(self, column.name) for column in fields(self))
+        return Points(
+            *(  # type: ignore[arg-type]
+                tuple(map(column.__getitem__, listed))
+                if isinstance(column, tuple)
+                else column[indices]
+                for column in columns
+            )
+        )
+
+    def belong_to(self, network: Network) -> bool:
+        """Whether the network has every element that the points name."""
+        counts = {
+            Site.BUS: len(network.buses),
+            Site.BREAKER: len(network.breakers),
+            Site.TERMINAL: len(network.terminal_bus),
+        }
+        site = self.traits.site
+        return all(self.element[site == one].max(initial=-1) < n for one, n in counts.items())
+
+
+def point_bus(network: Network, kind: Ints, element: Ints) -> Ints:
+    """The bus at which each point sits."""
+    bus, traits = element.copy(), Traits(kind)
+    bus[traits.on_breaker] = network.breakers.from_bus[element[traits.on_breaker]]
+    bus[traits.on_branch] = network.terminal_bus[element[traits.on_branch]]
+    return bus
+
+
+def point_switch(network: Network, kind: Ints, element: Ints) -> Ints:
+    """The switch whose flow each point measures; -1 for points at a bus."""
+    traits = Traits(kind)
+    on_switch = np.where(traits.on_branch, element // 2, len(network.branches) + element)
+    return np.where(traits.at_bus, -1, on_switch)
+
+
+def standard_to_pu(network: Network, kind: Ints, element: Ints) -> Floats:
+    """`to_pu` for readings in the standard units: per unit, degrees, MW, Mvar and A."""
+    base_kv = network.buses.base_kv[point_bus(network, kind, element)]
+    return standard_factors(kind, network.base_mva, base_kv)
+
+
+def standard_plan(network: Network) -> Points:
+    """V, P and Q at every bus, and P and Q at each branch's from end (0.004 pu, 1 MW, 1 Mvar)."""
+    bus_ids, branch_ids = network.buses.ids[network.buses.listed], network.branches.ids
+    buses, from_ends = np.arange(len(bus_ids)), 2 * np.arange(len(branch_ids))
+    groups = [
+        ("v", Kind.V, bus_ids, buses),
+        ("p", Kind.P_BUS, bus_ids, buses),
+        ("q", Kind.Q_BUS, bus_ids, buses),
+        ("pf", Kind.P_BRANCH, branch_ids, from_ends),
+        ("qf", Kind.Q_BRANCH, branch_ids, from_ends),
+    ]
+    ids = tuple(prefix + name for prefix, _, names, _ in groups for name in names)
+    kind = np.concatenate([np.full(len(names), int(kind)) for _, kind, names, _ in groups])
+    element = np.concatenate([elements for *_, elements in groups])
+    sigma = np.where(kind == Kind.V, 0.004, 1.0)
+    return Points(ids, kind, element, sigma, standard_to_pu(network, kind, element))

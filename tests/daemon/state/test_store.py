@@ -1,0 +1,136 @@
+import contextlib
+import random
+import sqlite3
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gridtrack import Alarm, InputError
+from gridtrackd.config.settings import StateSettings
+from gridtrackd.ingest.events import SwitchEvent
+from gridtrackd.output.metrics import Metrics
+from gridtrackd.state.store import Store, read_history
+
+RAISED = Alarm("bad_data", "Wrong.", ["pf7"], details={"error": np.float64(2)}, id="a", time=1.0)
+CLEARED = replace(RAISED, state="cleared", time=2.0)
+READINGS = {f"p{number}": (1.5, 10.0, None, True) for number in range(500)}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "new folder" / "state?.db"
+
+
+def opened(path, **settings):
+    store = Store(StateSettings(path, **settings), Metrics())
+    return store, *store.load()
+
+
+def filled(path):
+    store, *_ = opened(path)
+    store.save_positions([SwitchEvent("cb", False, 5, 5), SwitchEvent("cb", True, 4, 6)])
+    store.save_positions([SwitchEvent("moving", None, 7, 7)])
+    store.save_alarms([RAISED], [RAISED])
+    store.save_readings(READINGS)
+    return store
+
+
+def test_everything_is_on_disk_without_a_clean_close(path):
+    first = filled(path)
+    second, checkpoint, unsent = opened(path)
+    assert checkpoint.switches == {"cb": (False, 5), "moving": (None, 7)}
+    assert (checkpoint.readings, checkpoint.alarms) == (READINGS, [RAISED])
+    assert [alarm for _, alarm in unsent] == [RAISED] == read_history(path, active_only=True)
+    first.close()
+    second.close()
+
+
+def test_only_unconfirmed_events_are_sent_again(path):
+    store, *_ = opened(path)
+    [(number, _), _] = store.save_alarms([RAISED, CLEARED], [])
+    store.mark_published(number)
+    store.close()
+    assert [alarm for _, alarm in opened(path)[2]] == [CLEARED]
+
+
+def test_the_history_is_bounded_by_count_and_age(path):
+    store, *_ = opened(path, history_events=3)
+    store.save_alarms([replace(RAISED, id="old")], [])
+    store.save_alarms([replace(RAISED, id=name) for name in "abc"], [])
+    store.save_readings(None)
+    assert [alarm.id for alarm in read_history(path)] == ["a", "b", "c"]
+    assert [alarm.id for alarm in read_history(path, limit=2)] == ["b", "c"]
+    opened(path, history_days=1e-12)[0].save_readings(None)
+    assert read_history(path) == []
+
+
+@pytest.mark.parametrize("damage", ["garbage", "truncated", "zeroed"])
+def test_a_damaged_file_is_set_aside_untouched(path, damage):
+    filled(path).close()
+    whole = path.read_bytes()
+    damaged = {
+        "garbage": b"not a database" * 100,
+        "truncated": whole[: len(whole) // 2],
+        "zeroed": whole[:4096] + bytes(len(whole) - 4096),
+    }[damage]
+    for number in (1, 2):
+        path.write_bytes(damaged)
+        store, checkpoint, _ = opened(path)
+        assert not checkpoint.switches
+        assert path.with_name(f"{path.name}.damaged-{number}").read_bytes() == damaged
+        store.save_alarms([RAISED], [RAISED])
+        store.close()
+        assert read_history(path) == [RAISED]
+
+
+def test_fuzzed_state_files_load_or_are_refused(path):
+    filled(path).close()
+    whole, chance, set_aside = path.read_bytes(), random.Random(1), 0
+    used = [place for place, byte in enumerate(whole) if byte and place < 7 * 4096]
+    for trial in range(60):
+        data, target = bytearray(whole), path.with_name(f"{trial}.db")
+        for place in chance.sample(used, 3):
+            data[place] = chance.randrange(256)
+        target.write_bytes(data)
+        with contextlib.suppress(InputError):
+            opened(target)[0].close()
+        set_aside += target.with_name(f"{trial}.db.damaged-1").exists()
+    assert set_aside > 10
+
+
+@pytest.mark.parametrize(
+    ("pragma", "message"), [("user_version = 2", "state format 2"), ("application_id = 1", "not a")]
+)
+def test_another_versions_or_programs_database_is_left_alone(path, pragma, message):
+    filled(path).close()
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        database.execute(f"PRAGMA {pragma}")
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=message):
+        opened(path)
+    assert path.read_bytes() == before
+
+
+def test_an_unusable_path_is_bad_config(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match=r"\[state\] path"):
+        opened(tmp_path / "file" / "state.db")
+    with pytest.raises(InputError, match="no state file"):
+        read_history(tmp_path / "absent.db")
+
+
+def test_what_a_full_disk_refused_is_written_once_there_is_room(path):
+    store = filled(path)
+    store._database.execute("PRAGMA max_page_count = 1")  # SQLite's own "disk is full"
+    large = replace(RAISED, id="b", points=[str(number) for number in range(20_000)])
+    assert store.save_alarms([large], [large])
+    store.save_positions([SwitchEvent("cb", True, 9, 9)])
+    assert not store.ok
+    assert read_history(path) == [RAISED]
+    store._database.execute("PRAGMA max_page_count = 100000")
+    store.save_readings(None)
+    assert store.ok
+    assert read_history(path) == [RAISED, large]
+    checkpoint = opened(path)[1]
+    assert (checkpoint.switches["cb"], checkpoint.alarms) == ((True, 9), [large])
