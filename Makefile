@@ -29,6 +29,7 @@ bench: $(VENV)/has-bench
 bench-quality: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.alarms
 	$(BIN)/python -m benchmarks.topology
+	$(BIN)/python -m benchmarks.streams
 	$(BIN)/python -m benchmarks.external_case
 
 soak: $(VENV)/has-bench

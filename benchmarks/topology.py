@@ -2,10 +2,12 @@
 
 import sys
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 
 from benchmarks.tables import percent, table
+from gridtrack.diagnosis.switches.search import Search
 from tests.support.grids import example, standard
 from tests.support.substations import EXAMPLES, splits, without_breaker_meters
 from tests.support.switchings import (
@@ -102,6 +104,12 @@ def main():
             (folder, full),
             (f"{folder} without breaker meters", without_breaker_meters(full)),
         ):
+            rows += both_ways(
+                label, grid, solvable(grid, splits(grid)), ("split", "false split"), rng
+            )
+    with mock.patch.object(Search, "_best_flips", lambda *_: []):
+        for folder in EXAMPLES:
+            grid, label = example(folder), f"{folder}, multipliers alone"
             rows += both_ways(
                 label, grid, solvable(grid, splits(grid)), ("split", "false split"), rng
             )

@@ -23,16 +23,17 @@ from gridtrack.alarms import Alarm
 from gridtrack.errors import InputError
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
-from gridtrack.results import Checkpoint, Estimate
-from gridtrackd.config.grid import build_tracker, load_grid
+from gridtrack.results import Checkpoint, Estimate, Suspicion
+from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import Settings, ignored_variables, load_settings
+from gridtrackd.engine.dispatch import stream_tracker
 from gridtrackd.engine.publisher import Publisher, Result, alarm_result
 from gridtrackd.engine.worker import Worker
 from gridtrackd.ingest.backlog import Backlog, Clock
 from gridtrackd.ingest.decoder import subscriptions
 from gridtrackd.mqtt import client as mqtt_client
 from gridtrackd.mqtt.link import Link
-from gridtrackd.mqtt.outbox import Outbox
+from gridtrackd.mqtt.outbox import Outbox, Outgoing
 from gridtrackd.output import logs, systemd
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.output.payloads import SCHEMA, encode
@@ -62,6 +63,7 @@ class Service:
         self.last_scan: Estimate | None = None
         self.active_alarms: list[Alarm] = []
         self.recent_alarms: deque[Alarm] = deque(maxlen=100)  # events, oldest first
+        self.last_suspicion: tuple[Suspicion, float] | None = None  # and when it arose
         self.http_port: int | None = None
 
         self._config_path = config_path
@@ -143,7 +145,7 @@ class Service:
     def _warm_tracker(self) -> "Tracker":
         from gridtrack.rehearsal import warm_up  # loads Numba, which /healthz need not wait for
 
-        tracker = build_tracker(self.settings, self.network, self.points)
+        tracker = stream_tracker(self.settings, self.network, self.points)
         warm_up()
         return tracker
 
@@ -172,8 +174,8 @@ class Service:
                 await self._link.close(linking)
             # The broker has been told that these arrived, so it will not send them again.
             self._backlog.close()
-            while work := self._backlog.take(0):
-                self._store.save_positions(work.switch_events)
+            if self._worker:
+                self._worker.keep_positions(self._backlog)
             self._store.mark_published(self._outbox.published_through)
             log.info("stopped")
 
@@ -198,7 +200,7 @@ class Service:
             raise InputError("this service has no config file")
         loaded = load_settings(self._config_path)
         kept = {name: getattr(self.settings, name) for name in _NEED_A_RESTART}
-        tracker = build_tracker(loaded, *load_grid(loaded))
+        tracker = stream_tracker(loaded, *load_grid(loaded))
         if changed := [name for name in kept if getattr(loaded, name) != kept[name]]:
             log.warning("these sections change only on a restart", sections=changed)
         if loaded.log != self.settings.log:
@@ -251,7 +253,7 @@ class Service:
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         self.metrics.messages.inc()
         try:
-            refusals = self._backlog.receive(topic, payload, retained)
+            refusals = self._backlog.receive(topic, payload, retained, self._link.catching_up)
         except Exception:  # unacknowledged, the message would come back on every connection
             log.exception("internal error over a message", topic=topic[:500])
             return
@@ -261,11 +263,14 @@ class Service:
                 about = {"topic": topic[:500], "reason": reason, "count": refusal.count}
                 log.warning("message refused", **about)
                 extra = {"cause": refusal.cause, "suppressed": suppressed}
-                self._outbox.put_rejected(encode({"schema": SCHEMA} | about | extra))
+                payload = encode({"schema": SCHEMA} | about | extra)
+                self._outbox.put(Outgoing(notices=[("rejected", payload)]))
 
     def _deliver(self, result: Result) -> None:
         self._outbox.put(result.outgoing)
         self.recent_alarms.extend(result.events)
+        if result.suspicion is not None:
+            self.last_suspicion = result.suspicion, time.time()
         if result.active is not None:
             self.active_alarms = result.active
         if result.estimate is not None:

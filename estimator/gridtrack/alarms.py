@@ -1,11 +1,10 @@
-"""Alarms and their life: raised once, active while the cause lasts, cleared under the same id."""
+"""What an alarm says."""
 
-import hashlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-AlarmKind = Literal["bad_data", "topology", "unobservable", "stale", "diverged"]
+AlarmKind = Literal["bad_data", "topology", "unobservable", "stale", "diverged", "clock"]
 
 
 @dataclass(frozen=True)
@@ -21,45 +20,12 @@ class Alarm:
     id: str = ""
     state: Literal["raised", "cleared"] = "raised"
     time: float = 0.0
+    branches: list[str] = field(default_factory=list)
 
     @property
     def cause(self) -> tuple[object, ...]:
         """Equal for two findings of the same fault, whatever their figures."""
-        return (self.kind, *sorted(self.switches or self.points or self.buses))
-
-
-class AlarmBook:
-    """Turns each scan's findings into raised and cleared events."""
-
-    def __init__(self, active: Iterable[Alarm] = ()) -> None:
-        self._active = {alarm.cause: alarm for alarm in active}
-        self._last_time = float("nan")
-        self._raised_at_last_time = 0
-
-    @property
-    def active(self) -> list[Alarm]:
-        return list(self._active.values())
-
-    def reconcile(self, findings: Iterable[Alarm], time: float) -> list[Alarm]:
-        """Make `findings` the active alarms, and return what changed."""
-        found = {finding.cause: finding for finding in findings}
-        events = []
-        for cause in [cause for cause in self._active if cause not in found]:
-            ended = self._active.pop(cause)
-            message = f"Cleared: {ended.message}"
-            events.append(replace(ended, state="cleared", time=time, message=message))
-        for cause, finding in found.items():
-            if cause not in self._active:
-                self._active[cause] = replace(finding, id=self._new_id(finding, time), time=time)
-                events.append(self._active[cause])
-        return events
-
-    def _new_id(self, finding: Alarm, time: float) -> str:
-        # Made from the data alone, so that a replay gives the ids of the live run.
-        self._raised_at_last_time = self._raised_at_last_time + 1 if time == self._last_time else 0
-        self._last_time = time
-        seed = repr((finding.cause, time, self._raised_at_last_time)).encode()
-        return f"{finding.kind}-{hashlib.sha256(seed).hexdigest()[:12]}"
+        return (self.kind, *sorted(self.switches or self.points or self.branches or self.buses))
 
 
 def name_some(names: list[str], most: int = 6) -> str:

@@ -21,6 +21,8 @@ _SHARED = (
     "model/columns.py",
     "model/kinds.py",
     "network/topology.py",
+    "timeline/door.py",
+    "timeline/latest.py",
 )
 
 

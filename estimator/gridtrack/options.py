@@ -16,6 +16,8 @@ Remedy = Literal["remove", "recover"]
 class Options:
     method: Method = "full"
     false_alarm_rate: float = 0.01  # per scan, shared by all tests
+    # A finding just over its limit waits for the next report. None: only in the daemon and replay.
+    confirm_alarms: bool | None = None
     zero_injection: Literal["auto", "none"] | Sequence[str | int] = "auto"
     bad_data: Remedy = "remove"
     use_inferred_positions: bool = True  # false: alarm on a wrong switch, but model it as reported
@@ -52,6 +54,8 @@ class Options:
                 yield f"{name}: {getattr(self, name)!r} is not zero or a positive number"
         if not isinstance(self.use_inferred_positions, bool):
             yield f"use_inferred_positions: {self.use_inferred_positions!r} is not true or false"
+        if not isinstance(self.confirm_alarms, bool | None):
+            yield f"confirm_alarms: {self.confirm_alarms!r} is not true or false"
         if not _is_list(self.zero_injection) and self.zero_injection not in ("auto", "none"):
             yield f'zero_injection: {self.zero_injection!r} is not "auto", "none" or a bus list'
         if not _is_list(self.on_change):

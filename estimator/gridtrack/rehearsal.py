@@ -25,7 +25,10 @@ def warm_up() -> None:
     points = standard_plan(network)
     tracker = Tracker(network, points)
     values = np.concatenate([ones, np.zeros(len(points) - 3)])
-    scans = Stream(tracker).take(Readings.of(np.arange(len(points)), values, 0.0), arrival=0.0)
+    stream = Stream(tracker)
+    scans = stream.take(Readings.of(np.arange(len(points)), values, 0.0), arrival=0.0)
+    stream.set_switch("branch-1", True, 0.0, arrival=0.0)
+    tracker.update_many({"p1": 0.0}, time=0.5)
     tracker.update("p1", 50.0, time=1.0)
     tracker.settle()
     _ = scans[0].critical_points

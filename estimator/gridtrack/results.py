@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gridtrack.alarms import Alarm
 from gridtrack.arrays import Bools, Floats
+from gridtrack.memory import Memory
 
 
 class Step(NamedTuple):
@@ -16,6 +17,15 @@ class Step(NamedTuple):
     dof: int
     threshold: float
     suspect: bool
+
+
+class Suspicion(NamedTuple):
+    """The running test has just failed. Only settling can make an alarm of it."""
+
+    time: float
+    points: list[str]
+    objective: float
+    threshold: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,3 +112,4 @@ class Checkpoint:
     # reported position (None: unknown), time; only switches that have reported
     switches: Mapping[str, tuple[bool | None, float]]
     alarms: list[Alarm]
+    memory: Memory = field(default_factory=dict)  # clocks, the open scan, evidence; not for reading

@@ -1,59 +1,75 @@
 """The running test: J and its verdict, current after every reading."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from gridtrack.arrays import Floats, Ints
-from gridtrack.diagnosis.budget import Budget
-from gridtrack.model.kinds import Kind
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.diagnosis.prices import Limits
+from gridtrack.model.columns import HALVES, by_block
 from gridtrack.results import Step
-from gridtrack.solvers.fit import Fit, wrapped
+from gridtrack.solvers.least_squares import wrapped
 from gridtrack.solvers.linearisation import MOST_PATH_UPDATES
-from gridtrack.timeline.latest import Latest
+from gridtrack.solvers.solution import CHECKABLE, Solution
+from gridtrack.solvers.start import Start
+from gridtrack.timeline.line import Timeline
 
 # Up to this many readings, a walk for each is cheaper than one pass over the whole factor.
 _MOST_WALKS = 24
+# An error lifts its neighbours' scores too, but theirs were as high before they reported.
+_OWN_DOING = 4.0
+_MOST_NAMED = 5
 
 
 class RunningTest:
-    """Keeps the fit's factor equal to the problem linearised at the fit's state.
+    """Its own copy of a solution's factor, kept equal to the problem linearised there.
 
-    Readings that the factor cannot judge wait for the scan to close: those of blamed points, and
-    those in an unobservable area. Impossible values never enter it, and are suspect.
+    Old readings keep their aged weights, and a new one gets its full weight. Readings that the
+    factor cannot judge wait for the scan to close: those of blamed points, and those in an
+    unobservable area. Impossible values never enter it, and are suspect.
     """
 
     def __init__(
-        self, fit: Fit, latest: Latest, budget: Budget, bounds: tuple[Floats, Floats]
+        self,
+        origin: Solution,
+        timeline: Timeline,
+        limits: Limits,
+        bounds: tuple[Floats, Floats],
+        modelled: Bools,
     ) -> None:
-        self._fit, self._latest, self._budget = fit, latest, budget
+        self.origin, self._latest, self._limits = origin, timeline.latest, limits
+        self._held_variance = timeline.ageing.deadband_variance
         self._low, self._high = bounds
-        self._factor = fit.linear.factor
-        self._origin = fit.h
-        self._admitted = fit.coverage.predictable & ~fit.left_out & fit.modelled
-        self._is_angle = fit.model.kind == Kind.VA
-        self._step_limit = budget.step_limit
-        self._recovered = len(fit.linear.recovered)
+        self._linear = replace(origin.linear, factor=origin.linear.factor.copy())
+        self._factor = self._linear.factor
+        if origin.converged:
+            self._factor.recentre(np.where(origin.used, origin.residual, 0.0))
+        self._admitted = origin.coverage.predictable & ~origin.scan.left_out & modelled
+        self._h, self._is_angle = origin.h, origin.model.traits.is_angle
+        self._step_limit, self._recovered = limits.step, len(origin.linear.recovered)
         self._dof, self._threshold = -1, 0.0
+        self._step: Floats | None = None
         self._halves: list[float] | None = None
         self._recount_halves()
+        self.suspects: list[int] = []  # readings that failed by their own doing, to be taken away
 
     def _recount_halves(self) -> None:
         """The decoupled method tests its active and its reactive factor separately."""
-        if self._fit.method == "decoupled":
-            factor, half = self._factor, self._fit.model.half
+        if self.origin.method == "decoupled":
+            factor, half = self._factor, self.origin.model.half
             terms = factor.weight * (factor.rhs - factor.times(factor.solution())) ** 2
-            self._halves = np.bincount(half, terms, 2).tolist()
+            self._halves = np.bincount(half, terms, len(HALVES)).tolist()
             self._dof = -1
 
     def step(self, suspect: bool = False) -> Step:
         factor = self._factor
         objective, dof = max(factor.objective, 0.0), factor.dof - self._recovered
         if dof != self._dof:
-            self._dof, self._threshold = dof, self._budget.objective_limit(dof)
+            self._dof, self._threshold = dof, self._limits.objective(dof)
             if self._halves is not None:
-                rows = np.bincount(self._fit.model.half[factor.weight > 0], minlength=2)
-                states = (~self._fit.coverage.pinned).reshape(-1, 2).sum(axis=0)
+                rows = np.bincount(self.origin.model.half[factor.weight > 0], minlength=len(HALVES))
+                states = by_block(~self.origin.coverage.pinned).sum(axis=0)
                 self._half_dofs = np.maximum(rows - states, 0).tolist()
         if self._halves is None:
             return Step(objective, dof, self._threshold, suspect or 0 < self._threshold < objective)
@@ -61,54 +77,69 @@ class RunningTest:
             objective, dof, self._threshold, suspect or any(s.suspect for s in self.halves())
         )
 
-    def tracking_state(self) -> Floats:
-        """The state at which J is least in the linear model."""
-        return self._fit.x + self._fit.linear.recover(self._factor.solution())
-
     def halves(self) -> list[Step]:
         if self._halves is None:
             return []
-        limits = [self._budget.objective_limit(dof, parts=2) for dof in self._half_dofs]
+        limits = [self._limits.objective(dof, parts=len(HALVES)) for dof in self._half_dofs]
         tests = zip(self._halves, self._half_dofs, limits, strict=True)
         return [Step(total, dof, limit, 0 < limit < total) for total, dof, limit in tests]
 
+    def tracking_state(self) -> Floats:
+        """The state at which J is least in the linear model."""
+        return self.origin.x + self._solution()
+
+    def start(self) -> Start:
+        """For settling: its first iteration is already made, unless something looks wrong."""
+        x = self.origin.x if self.step().suspect else self.tracking_state()
+        shift = self.origin.shift if self.origin.converged else None
+        return Start(self.origin.frame, x, shift, replace(self._linear), self._factor.rotations)
+
+    @property
+    def rotations(self) -> int:
+        return self._factor.rotations
+
     def take(self, row: int) -> Step:
         """Bring one point's latest reading into the factor."""
-        latest, factor = self._latest, self._factor
-        value = latest.value.item(row)
+        latest, factor, self._step = self._latest, self._factor, None
+        value, good = latest.value.item(row), latest.good.item(row)
         if not self._low.item(row) <= value <= self._high.item(row):
-            return self.step(suspect=latest.good.item(row))
+            self.suspects += [row] * good
+            return self.step(suspect=good)
         if not self._admitted.item(row):
             return self.step()
-        rhs = value - self._origin.item(row)
+        rhs = value - self._h.item(row)
         if self._is_angle.item(row):
             rhs = math.remainder(rhs, math.tau)
         sigma, held, before = latest.sigma.item(row), factor.weight.item(row), factor.objective
-        weight = 1 / (sigma * sigma) if latest.good.item(row) else 0.0
+        weight = 1 / (sigma * sigma + self._held_variance.item(row)) if good else 0.0
+        old_score = score = 0.0
         if held == 0.0:
             score = factor.take(row, weight, rhs) if weight else 0.0
-        else:
-            score = factor.replace(row, rhs) if weight else 0.0
-            if weight != held and not factor.reweigh(row, weight):
-                self._rebuild(np.array([row]), np.array([weight]), np.array([rhs]))
-                return self.step()
+        elif weight != held and not factor.reweigh(row, weight):
+            self._rebuild(np.array([row]), np.array([weight]), np.array([rhs]))
+            return self.step()
+        elif weight:
+            old_score, score = factor.replace(row, rhs)
         if self._halves is not None:
-            self._halves[self._fit.model.half[row]] += factor.objective - before
+            self._halves[self.origin.model.half[row]] += factor.objective - before
+        if score > self._step_limit and score > _OWN_DOING * old_score:
+            self.suspects.append(row)
         return self.step(score > self._step_limit)
 
     def take_many(self, rows: Ints) -> Step:
         if len(rows) <= _MOST_WALKS:
-            steps = [self.take(row) for row in rows.tolist()]
-            return self.step(any(step.suspect for step in steps))
-        latest, factor = self._latest, self._factor
-        possible = ((self._low <= latest.value) & (latest.value <= self._high))[rows]
-        suspect = bool(latest.good[rows[~possible]].any())
+            known = len(self.suspects)
+            suspect = [self.take(row).suspect for row in rows.tolist()]
+            return self.step(len(self.suspects) > known or any(suspect[-1:]))
+        latest, factor, self._step = self._latest, self._factor, None
+        possible = self.possible(rows)
+        suspects = rows[~possible & latest.good[rows]].tolist()
         rows = rows[possible & self._admitted[rows]]
-        rhs = latest.value[rows] - self._origin[rows]
-        if len(self._fit.model.angle_rows):
+        rhs = latest.value[rows] - self._h[rows]
+        if len(self.origin.model.angle_rows):
             rhs = np.where(self._is_angle[rows], wrapped(rhs), rhs)
-        weight = latest.good[rows] / latest.sigma[rows] ** 2
-        same = weight == factor.weight[rows]
+        weight = latest.good[rows] / (latest.sigma[rows] ** 2 + self._held_variance[rows])
+        same, known = weight == factor.weight[rows], len(self.suspects)
         if len(rows) - np.count_nonzero(same) > MOST_PATH_UPDATES:
             self._rebuild(rows, weight, rhs)
         else:
@@ -116,7 +147,29 @@ class RunningTest:
             for row in rows[~same].tolist():
                 self.take(row)
             self._recount_halves()
-        return self.step(suspect)
+        suspects += self._worst(rows) if self.origin.converged else []
+        self.suspects[known:] = suspects[:_MOST_NAMED]
+        return self.step(bool(suspects))
+
+    def possible(self, rows: Ints) -> Bools:
+        value = self._latest.value
+        return ((self._low <= value) & (value <= self._high))[rows]
+
+    def _worst(self, rows: Ints) -> list[int]:
+        """The reading with the largest normalized residual, if that is past the limit."""
+        factor = self._factor
+        weight, left = factor.weight[rows], (factor.rhs - factor.times(self._solution()))[rows]
+        needed_to = CHECKABLE * self.origin.scan.sigma**2
+        needed_to[self.origin.problem.constraints] = np.inf
+        redundancy = 1 - weight * self._linear.variances(needed_to / 100).of_row[rows]
+        score = weight * left**2 / np.where(redundancy > CHECKABLE, redundancy, np.inf)
+        return [int(rows[score.argmax()])] if score.max(initial=0) > self._step_limit else []
+
+    def _solution(self) -> Floats:
+        if self._step is None:
+            self._linear = replace(self._linear) if self._recovered else self._linear
+            self._step = self._linear.solution()
+        return self._step
 
     def _rebuild(self, rows: Ints, weight: Floats, rhs: Floats) -> None:
         factor = self._factor

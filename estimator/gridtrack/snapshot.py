@@ -29,5 +29,5 @@ def trace(
     tracker = Tracker(network, points, **options)
     tracker.store(readings)
     tracker.settle()
-    running = tracker._settler.start_empty()
+    running = tracker._settler.start_running(empty=True)
     return [(name, running.take(points.index[name])) for name in readings]

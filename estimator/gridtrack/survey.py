@@ -7,17 +7,17 @@ import numpy as np
 
 from gridtrack.external.settings import External
 from gridtrack.external.table import PseudoTable
-from gridtrack.model.kinds import Kind
+from gridtrack.model.columns import ACTIVE, REACTIVE
+from gridtrack.model.kinds import TRAITS, Kind
 from gridtrack.model.points import Points
 from gridtrack.model.rows import Model
 from gridtrack.network.model import Network
 from gridtrack.observability.selection import spanning_rows
-from gridtrack.options import Options
+from gridtrack.options import Method, Options
 from gridtrack.report import describe_observability
 from gridtrack.results import Observability
 from gridtrack.settling import Settler
-from gridtrack.solvers.fit import Fit
-from gridtrack.timeline.latest import Latest
+from gridtrack.solvers.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -46,18 +46,16 @@ def observe(
     **options: Any,
 ) -> Survey:
     """Survey a plan at the files' switch positions. `time` decides which of `pseudo` are stale."""
-    settler = Settler(network, Latest(points), Options.from_keywords(options), external, pseudo)
-    fit, count = settler.fit, len(points)
-    fit.load(np.ones(count), np.ones(count), np.ones(count, np.bool_))
-    fit.prepare()
-    extender = settler.extender
-    chosen = extender.ids(extender.choose(fit, time)) if extender else []
-    return Survey(describe_observability(fit)(), chosen, _meters_to_add(fit))
+    settler = Settler(network, points, Options.from_keywords(options), external, pseudo)
+    solver, ones, extender = settler.solver, np.ones(len(points)), settler.extender
+    frame = solver.frame(solver.scan(ones, ones, ones > 0, network.initial_positions()))
+    chosen = extender.ids(extender.choose(frame, time)) if extender else []
+    return Survey(describe_observability(frame)(), chosen, _meters_to_add(frame, solver.method))
 
 
-def _meters_to_add(fit: Fit) -> list[Meter]:
+def _meters_to_add(frame: Frame, method: Method) -> list[Meter]:
     """Each meter raises the rank of its half by one, so no smaller set exists."""
-    network, own = fit.problem.network, fit.model
+    network, own = frame.problem.network, frame.model
     branches, buses = (
         np.arange(len(network.branches)),
         np.arange(len(network.buses))[network.buses.listed],
@@ -65,21 +63,22 @@ def _meters_to_add(fit: Fit) -> list[Meter]:
     counts = [len(branches), len(branches), len(buses)]
     kind = np.append(own.kind, np.repeat([Kind.P_BRANCH, Kind.Q_BRANCH, Kind.V], counts))
     element = np.concatenate([own.element, 2 * branches, 2 * branches, buses])
-    model = Model(network, kind, element, fit.closed)
-    given = np.append(fit.modelled, np.zeros(sum(counts), np.bool_))
+    model = Model(network, kind, element, frame.closed)
+    given = np.append(frame.offered, np.zeros(sum(counts), np.bool_))
     active, reactive, voltages = np.split(
         np.arange(len(own.kind), len(kind)), np.cumsum(counts[:2])
     )
-    rows = spanning_rows(model, fit.closed, fit.islands.energised, given, active, 0)[0]
-    if fit.method != "dc":
+    rows = spanning_rows(model, frame.closed, frame.islands.energised, given, active, ACTIVE)[0]
+    if method != "dc":
         paired = rows + len(branches)  # one transducer gives both P and Q
         ranked = np.concatenate([paired, voltages, np.setdiff1d(reactive, paired)])
         rows = np.append(
-            rows, spanning_rows(model, fit.closed, fit.islands.energised, given, ranked, 1)[0]
+            rows,
+            spanning_rows(model, frame.closed, frame.islands.energised, given, ranked, REACTIVE)[0],
         )
     return [
         Meter("v", bus=network.buses.ids[element[row]])
         if kind[row] == Kind.V
-        else Meter("pq"[kind[row] & 1], branch=network.branches.ids[element[row] // 2])
+        else Meter(TRAITS[kind[row]].quantity, branch=network.branches.ids[element[row] // 2])
         for row in np.sort(rows)
     ]

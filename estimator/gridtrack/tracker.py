@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridtrack.alarms import AlarmBook
+from gridtrack import checkpoints
+from gridtrack.arrays import Ints
 from gridtrack.errors import InputError
 from gridtrack.external.settings import External
 from gridtrack.external.table import PseudoTable
@@ -20,7 +21,6 @@ from gridtrack.report import state_fields
 from gridtrack.results import Checkpoint, Estimate, Step
 from gridtrack.running import RunningTest
 from gridtrack.settling import Settler
-from gridtrack.timeline.latest import Latest
 from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.stamps import parse_time
 
@@ -48,8 +48,8 @@ class Tracker:
     ) -> None:
         self.network, self.points = network, points
         self.options = Options.from_keywords(options)
-        self._latest = Latest(points)
-        self._settler = Settler(network, self._latest, self.options, external, pseudo)
+        self._settler = Settler(network, points, self.options, external, pseudo)
+        self._timeline = self._settler.timeline
         self._running: RunningTest | None = None
         self._settled: Estimate | None = None
         self._last_ids, self._last_rows = list(points.ids), np.arange(len(points))
@@ -57,7 +57,7 @@ class Tracker:
     @property
     def skipped(self) -> int:
         """How many readings were ignored so far because they were late or repeated."""
-        return self._latest.skipped
+        return self._timeline.skipped
 
     @property
     def step(self) -> Step:
@@ -74,7 +74,7 @@ class Tracker:
     @property
     def rotations(self) -> int:
         """Givens rotations so far, as a measure of work."""
-        return self._settler.fit.rotations
+        return self._running.rotations if self._running else self._settler.rotations
 
     def update(
         self,
@@ -93,7 +93,7 @@ class Tracker:
         if sigma is not None and not (sigma := _as_number(sigma)) > 0:
             raise InputError(f"point {point_id!r}: sigma is not above zero")
         running = self._running or self._start_running()
-        if self._latest.put(row, value, self._time(time), float(sigma or math.nan), bool(good)):
+        if self._timeline.put(row, value, self._time(time), float(sigma or math.nan), bool(good)):
             return running.take(row)
         return running.step()
 
@@ -103,14 +103,13 @@ class Tracker:
 
     def take(self, readings: Readings) -> Step:
         """Take readings by index: the fastest way in."""
-        rows = self._latest.put_many(readings)
-        return self._running.take_many(rows) if self._running else self.step
+        return self._follow(self._timeline.put_many(readings))[0]
 
     def store(self, readings: Readings | Mapping[str, float], time: Time = None) -> None:
         """Take readings without the running test, when `settle` is going to follow at once."""
         if not isinstance(readings, Readings):
             readings = self._as_readings(readings, time)
-        self._latest.put_many(readings)
+        self._timeline.put_many(readings)
         self._running = None
 
     def set_switch(self, switch_id: str, closed: bool | None, time: Time = None) -> bool:
@@ -118,15 +117,8 @@ class Tracker:
 
         Return whether it is news: false for a repeat, and for a report older than the last.
         """
-        if closed not in (True, False, None):
-            raise InputError(f"switch {switch_id!r}: {closed!r} is not True, False or None")
-        switch = self.network.find_switch(switch_id)
-        at = self._time(time)
-        if time is None:
-            at = max(at, self._settler.switches.last_report_time(switch))
-        if news := self._settler.report_switch(switch, closed, at):
-            self._running = None
-        return news
+        stamp = math.nan if time is None else self._time(time)
+        return self._report(self._find_switch(switch_id, closed), closed, stamp, math.nan, False)
 
     def offer(
         self,
@@ -146,18 +138,14 @@ class Tracker:
         values = np.array([p_mw, q_mvar, vm_pu], np.float64).T
         values[:, :2] /= self.network.base_mva
         wanted = (buses >= 0) & extender.candidates.outside[buses]
-        extender.candidates.offer(buses[wanted], values[wanted], self._time(time))
+        extender.candidates.offer(buses[wanted], values[wanted], self._on_line(time))
 
     def settle(self, time: Time = None) -> Estimate:
         """Close the scan: iterate to the optimum, screen it, and raise and clear alarms.
 
         `time` is the present, where that is later than the newest reading; readings age by it.
         """
-        running, self._running, fit = self._running, None, self._settler.fit
-        if running and fit.solved and not running.step().suspect:
-            fit.x = running.tracking_state()  # the first iteration, already made
-        self._settled = self._settler.settle(self._time(time))
-        return self._settled
+        return self._settle(self._on_line(time))
 
     def peek(self) -> Estimate | None:
         """The tracking estimate: one back-substitution, unscreened.
@@ -166,52 +154,63 @@ class Tracker:
         or on reported positions that the readings contradict.
         """
         running = self._running or self._start_running()
-        step, fit = running.step(), self._settler.fit
-        if self._settled is None or not (fit.solved and self._settler.shows_own_fit):
+        step, settler = running.step(), self._settler
+        if self._settled is None or not (settler.is_warm and settler.shows_own_solution):
             return None
         return replace(
             self._settled,
-            time=self._time(None),
+            time=float(np.nanmax(self._timeline.stamps())),
             settled=False,
             converged=False,
             objective=step.objective,
             dof=step.dof,
             threshold=step.threshold,
-            closed=fit.positions,
+            closed=running.origin.scan.positions.copy(),
             events=[],
-            **state_fields(fit, running.tracking_state(), valid=True),
+            **state_fields(running.origin, running.tracking_state(), valid=True),
         )
 
     def checkpoint(self) -> Checkpoint:
-        latest, points = self._latest, self.points
-        rows = np.flatnonzero(np.isfinite(latest.time))
-        own_sigma = np.where(
-            latest.sigma == latest.table_sigma, None, latest.sigma / abs(points.to_pu)
-        )  # type: ignore[call-overload]
-        columns = (latest.value / points.to_pu, latest.time, own_sigma, latest.good)
-        entries = zip(*(column[rows].tolist() for column in columns), strict=True)
-        readings = dict(zip(map(points.ids.__getitem__, rows.tolist()), entries, strict=True))
-        return Checkpoint(readings, self._settler.switches.reports(), self._settler.book.active)
+        return checkpoints.save(self._settler)
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Resume from a checkpoint. Points and switches that are gone are ignored."""
-        for switch_id, (closed, time) in checkpoint.switches.items():
-            if switch_id in self.network.switch_index:
-                self.set_switch(switch_id, closed, time)
-        index = self.points.index
-        rows = [
-            (index[name], *entry) for name, entry in checkpoint.readings.items() if name in index
-        ]
-        if rows:
-            point, value, times, sigma, good = zip(*rows, strict=True)
-            self.store(Readings.of(point, value, times, [s or math.nan for s in sigma], good))
-            self._latest.arrived[:] = False
-        self._settler.resume(AlarmBook(checkpoint.alarms))
+        checkpoints.restore(self._settler, checkpoint)
         self._running = None
+
+    def _find_switch(self, switch_id: str, closed: bool | None) -> int:
+        if closed not in (True, False, None):
+            raise InputError(f"switch {switch_id!r}: {closed!r} is not True, False or None")
+        return self.network.find_switch(switch_id)
+
+    def _report(
+        self, switch: int, closed: bool | None, stamp: float, arrival: float, waited: bool
+    ) -> bool:
+        closed = None if closed is None else bool(closed)
+        report = self._timeline.admit_switch(switch, closed, stamp, arrival, waited)
+        if is_news := report is not None and self._settler.report_switch(switch, report):
+            self._running = None
+        return is_news
+
+    def _follow(self, rows: Ints) -> tuple[Step, RunningTest]:
+        """The running test, after these points have changed."""
+        if self._running:
+            return self._running.take_many(rows), self._running
+        running = self._start_running()
+        is_impossible = ~running.possible(rows) & self._timeline.latest.good[rows]
+        return running.step(bool(running.suspects or is_impossible.any())), running
+
+    def _settle(self, now: float) -> Estimate:
+        running, self._running = self._running, None
+        self._settled = self._settler.settle(now, running)
+        return self._settled
+
+    def _on_line(self, time: Time) -> float:
+        return self._time(time) + self._timeline.clocks.lead
 
     def _time(self, time: Time) -> float:
         if time is None:
-            return self._latest.newest if math.isfinite(self._latest.newest) else 0.0
+            return self._timeline.newest_stamp
         seconds = _as_number(time)
         return seconds if abs(seconds) < _SURELY_SECONDS else parse_time(time)
 

@@ -13,10 +13,8 @@ import pytest
 import gridtrack
 from gridtrackd.state.store import read_history
 from tests.support import fault_run, flood_run
-from tests.support.broker import MOSQUITTO, wait_until
+from tests.support.broker import needs_mosquitto, wait_until
 from tests.support.harness import Daemon, Embedded
-
-needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="needs Mosquitto")
 
 
 @pytest.fixture
@@ -82,7 +80,9 @@ def test_the_watchdog_starves_while_the_worker_is_stuck(
     released, take = threading.Event(), gridtrack.Stream.take
     with Embedded(site.configure(broker.port, limits={"stuck_after_s": 1})):
         wait_until(lambda: "WATCHDOG=1" in notifications)
-        monkeypatch.setattr(gridtrack.Stream, "take", lambda *a: released.wait() and take(*a))
+        monkeypatch.setattr(
+            gridtrack.Stream, "take", lambda *a, **k: released.wait() and take(*a, **k)
+        )
         probe.send("measurement/v1", "1")
         wait_until(lambda: "stuck for 2 s" in site.get("/healthz")[1])
         notifications.clear()

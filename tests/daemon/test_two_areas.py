@@ -11,7 +11,6 @@ from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import load_settings
 from gridtrackd.ingest.backlog import Backlog, Clock
 from gridtrackd.ingest.decoder import Decoder
-from gridtrackd.ingest.events import Offer
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.output.payloads import encode, encode_table, estimate_payload
 from tests.support.broker import wait_until
@@ -90,18 +89,18 @@ def test_damaged_bytes_never_raise(sent):
     assert kinds == {"Offer", "Refusal"}
 
 
-def test_the_intake_keeps_the_newest_of_each_part(sent):
+def test_the_backlog_keeps_a_few_and_the_newest_of_each_part(sent):
     metrics = Metrics()
     backlog = Backlog(HIGH, *load_grid(HIGH), metrics, Clock(lambda: NOW))
-    for time in (1, 3, 2):
+    for time in (1, 2, 3, 4, 6, 5):
         for topic in (TOPIC, f"{TOPIC}/part/2"):
             assert not backlog.receive(topic, encode(sent | {"time": time}), False)
     assert backlog.receive(TOPIC, b"{", False) and backlog.receive(f"{TOPIC}/part/x", b"{}", False)
-    offers = backlog.take(0).offers
-    assert [(type(offer), offer.time) for offer in offers] == 2 * [(Offer, 3)]
-    assert not backlog.take(0).offers
+    offers = backlog.take(0).events
+    assert [offer.time for offer in offers] == [1, 1, 2, 2, 3, 3, 6, 6]
+    assert not backlog.take(0).events
     count = metrics.registry.get_sample_value
-    assert count("gridtrack_neighbour_estimates_total") == 6
+    assert count("gridtrack_neighbour_estimates_total") == 12
     assert count("gridtrack_readings_refused_total", {"reason": "malformed"}) == 1
 
 

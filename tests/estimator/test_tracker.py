@@ -1,7 +1,6 @@
 """Streams of readings and switch events."""
 
 import pickle
-from unittest.mock import Mock
 
 import numpy as np
 import pandas
@@ -272,11 +271,10 @@ class TestScanClosing:
         stream = self.stream(longest_scan_s=1.0)
         assert len(stream.take(self.readings(slice(30), 1.0), 101 + np.arange(30) / 10)) == 2
 
-    def test_a_late_batch_is_skipped_in_one_piece(self):
+    def test_a_late_batch_is_skipped(self):
         stream = self.stream()
-        stream.tracker.take = Mock(wraps=stream.tracker.take)
         assert not stream.take(self.readings(slice(None), -1.0), 101.0)
-        assert (stream.tracker.take.call_count, stream.tracker.skipped) == (1, 82)
+        assert stream.tracker.skipped == 82
         assert not stream.flush()
 
     def test_total_silence_expires_everything(self):

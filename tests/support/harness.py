@@ -194,7 +194,7 @@ class Embedded:
 class Probe:
     """A plain paho client that publishes, and keeps all that the daemon does."""
 
-    OUTPUTS = ("estimate/#", "bus/#", "alarm", "alarms", "rejected", "status")
+    OUTPUTS = ("estimate/#", "bus/#", "alarm", "alarms", "rejected", "status", "suspect")
 
     def __init__(self, port, topics=OUTPUTS, session="", prepare=None):
         self.messages = defaultdict(list)

@@ -13,7 +13,8 @@ class Decoded:
         decoder = Decoder(site.settings(), site.network, site.points)
         data = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
         events = decoder.decode(topic, data, NOW, retained)
-        self.switches = [event[:3] for event in events if isinstance(event, SwitchEvent)]
+        switches = [event for event in events if isinstance(event, SwitchEvent)]
+        self.switches = [(*one[:2], one.time if one.time == one.time else None) for one in switches]
         refusals = [event for event in events if isinstance(event, Refusal)]
         self.refused = {refusal.cause: refusal.count for refusal in refusals}
         self.reasons = " ".join(map(decoder.explain, refusals))
@@ -23,7 +24,7 @@ class Decoded:
                 batch = Batch.of([event]) if isinstance(event, Reading) else event
                 columns = (column.tolist() for column in vars(batch.readings).values())
                 for point, value, time, sigma, good in zip(*columns, strict=True):
-                    sigma = sigma if sigma == sigma else None
+                    sigma, time = sigma if sigma == sigma else None, time if time == time else None
                     self.readings.append((site.points.ids[point], value, time, sigma, good))
 
 

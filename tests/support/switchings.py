@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from gridtrack.solvers.fit import Fit
-from gridtrack.solvers.iteration import converge
 from gridtrack.solvers.problem import Problem, zero_injection_buses
+from gridtrack.solvers.solver import Solver
 
 MATTERS_FROM_J = 100
 
@@ -15,11 +14,10 @@ def noise_free_objective(true, reported):
     problem = Problem(
         network, points, zero_injection_buses(network, points, "auto"), reported.closed
     )
-    fit = Fit(problem, reported.closed, "full", recover=False)
-    fit.load(
-        true.truth * points.to_pu, points.sigma * abs(points.to_pu), np.ones(len(points), bool)
-    )
-    return fit.objective if converge(fit) else np.inf
+    solver, value = Solver(problem, "full"), true.truth * points.to_pu
+    sigma, live = points.sigma * abs(points.to_pu), np.ones(len(points), bool)
+    solution = solver.solve(solver.scan(value, sigma, live, reported.closed))
+    return solution.objective if solution.converged else np.inf
 
 
 def outages(grid):

@@ -9,10 +9,11 @@ import structlog
 
 from gridtrack.alarms import Alarm
 from gridtrack.network.model import Network
-from gridtrack.results import Estimate
+from gridtrack.results import Estimate, Suspicion
 from gridtrackd.config.settings import OutputSettings
 from gridtrackd.mqtt.outbox import Outgoing
 from gridtrackd.output import payloads
+from gridtrackd.output.logs import Allowance
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.state.store import NumberedEvent, Store
 
@@ -29,6 +30,7 @@ class Result(NamedTuple):
     estimate: Estimate | None = None
     events: tuple[Alarm, ...] = ()
     active: list[Alarm] | None = None  # None: unchanged
+    suspicion: Suspicion | None = None
 
 
 class Publisher:
@@ -51,6 +53,7 @@ class Publisher:
         self._deliver = deliver
         self._for_buses: payloads.Payload | None = None
         self._buses_allowed_at = 0.0
+        self._suspicions = Allowance(burst=20, per_s=10)
 
     @property
     def buses_due_in_s(self) -> float:
@@ -75,6 +78,12 @@ class Publisher:
         self._metrics.estimates.labels("tracking").inc()
         messages = payloads.encode_table("estimate", payload, "bus")
         self._deliver(Result(Outgoing(tracking=messages), estimate))
+
+    def suspicion(self, suspicion: Suspicion) -> None:
+        self._metrics.suspicions.inc()
+        if self._suspicions.spend() is not None:
+            payload = payloads.encode({"schema": payloads.SCHEMA} | suspicion._asdict())
+            self._deliver(Result(Outgoing(notices=[("suspect", payload)]), suspicion=suspicion))
 
     def buses(self) -> None:
         """Send the last scan's bus topics, if they have not been sent."""

@@ -7,17 +7,16 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import structlog
-from prometheus_client import Histogram
 
 import gridtrack
-from gridtrack.alarms import Alarm, AlarmBook
+from gridtrack.alarm_book import AlarmBook
+from gridtrack.alarms import Alarm
 from gridtrack.results import Checkpoint, Estimate
-from gridtrackd.config.grid import build_tracker
 from gridtrackd.config.settings import Settings
+from gridtrackd.engine.dispatch import dispatch, stream_tracker
 from gridtrackd.engine.publisher import Publisher
 from gridtrackd.ingest.backlog import Backlog, Work
-from gridtrackd.ingest.events import Batch, feed
-from gridtrackd.ingest.source_clock import SourceClock
+from gridtrackd.ingest.events import Batch, SwitchEvent
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.state.store import Store
 
@@ -65,22 +64,38 @@ class Worker:
         while work := self._backlog.take(self._wait_s(now)):
             self.heartbeat, now = time.monotonic(), work.now
             self._guarded(partial(self._step, work))
-            if work.batch and len(work.batch) < _HANDFUL and self._backlog.depth < _HANDFUL:
+            readings = sum(len(event) for event in work.events if isinstance(event, Batch))
+            if 0 < readings < _HANDFUL and self._backlog.depth < _HANDFUL:
                 time.sleep(_PAUSE_S)
         self._guarded(lambda: self._publish(self._stream.flush()))
         self._publisher.buses()
         checkpoint = self._tracker.checkpoint()
-        self._store.save_readings(checkpoint.readings)
+        self._store.save_checkpoint(checkpoint)
         return checkpoint
+
+    def keep_positions(self, backlog: Backlog) -> None:
+        """After `run`: store the switch events of a closed backlog that nobody will work off."""
+        while work := backlog.take(0):
+            for event in work.events:
+                if (
+                    isinstance(event, SwitchEvent)
+                    and event.switch_id in self._tracker.network.switch_index
+                ):
+                    dispatch(self._stream, event)
+        self._store.save_positions(self._stream.passed_positions())
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         self._tracker.restore(checkpoint)
-        self._stream = gridtrack.Stream(self._tracker, time.time())
-        self._clock = SourceClock(len(self._tracker.points), checkpoint)
-        # One call of the stream can both update and settle, so the two are timed beneath it.
-        update, settle = self._metrics.update_seconds, self._metrics.settle_seconds
-        for name, histogram in (("take", update), ("store", update), ("settle", settle)):
-            setattr(self._tracker, name, partial(_timed, histogram, getattr(self._tracker, name)))
+        histograms = {
+            "update": self._metrics.update_seconds,
+            "settle": self._metrics.settle_seconds,
+        }
+        self._stream = gridtrack.Stream(
+            self._tracker,
+            time.time(),
+            on_suspect=self._publisher.suspicion,
+            timer=lambda step: histograms[step].time(),
+        )
 
     def _wait_s(self, now: float) -> float:
         deadline = self._stream.deadline
@@ -90,18 +105,12 @@ class Worker:
         return max(min(waits), 0.001)
 
     def _step(self, work: Work) -> None:
-        if work.batch:
-            for offer in work.offers:
-                if offer.arrival < work.batch.arrival[-1]:  # in time for this scan
-                    feed(self._stream, offer)
-            self._take(self._clock.stamp_readings(work.batch))
-        for offer in work.offers:  # a repeat changes nothing
-            feed(self._stream, offer)
-        switch_events = [self._clock.stamp_switch(event) for event in work.switch_events]
-        # Stored first: whatever happens next, a restart has these positions.
-        self._store.save_positions(switch_events)
-        for event in switch_events:
-            self._publish(feed(self._stream, event))
+        scans = []
+        for event in work.events:
+            scans += (
+                self._take(event) if isinstance(event, Batch) else dispatch(self._stream, event)
+            )
+        self._publish(scans)
         deadline = self._stream.deadline
         if deadline is not None and deadline < work.now:
             self._publish(self._stream.tick(work.now))
@@ -111,33 +120,31 @@ class Worker:
             self._publisher.buses()
         self._store.mark_published(self._published_through())
         if self._store.path and time.monotonic() >= self._save_at:
-            self._store.save_readings(
-                self._tracker.checkpoint().readings if self._unsaved else None
-            )
+            self._store.save_checkpoint(self._tracker.checkpoint() if self._unsaved else None)
             self._unsaved = not self._store.ok
             self._save_at = time.monotonic() + self._settings.state.save_interval_s
 
-    def _take(self, batch: Batch) -> None:
+    def _take(self, batch: Batch) -> list[Estimate]:
         skipped_before = self._tracker.skipped
         try:
-            scans = feed(self._stream, batch)
+            scans = dispatch(self._stream, batch)
         finally:
             skipped = self._tracker.skipped - skipped_before
             self._metrics.skipped.inc(skipped)
             self._metrics.taken.inc(len(batch) - skipped)
-        self._publish(scans)
-        if skipped == len(batch):  # a source whose clock went back would otherwise be a mystery
-            stamp = float(batch.readings.time[0])
-            advice = "if the clock was set back, restart the daemon without its state file"
-            log.warning("readings skipped: not newer than those held", time=stamp, advice=advice)
-            return
+        if skipped == len(batch):
+            log.info("readings skipped: late or repeated", time=float(batch.readings.time[0]))
+            return scans
         self._unsaved = True
         interval_s = self._settings.output.tracking_interval_s
         if interval_s and not scans and self._tracking_at == math.inf:
             wait_s = max(interval_s, self._tracking_cost_s / _TRACKING_SHARE)
             self._tracking_at = time.monotonic() + wait_s
+        return scans
 
     def _publish(self, scans: list[Estimate]) -> None:
+        # Stored first: whatever is published, a restart has the positions that it rests on.
+        self._store.save_positions(self._stream.passed_positions())
         for estimate in scans:
             self._tracking_at, self.heartbeat = math.inf, time.monotonic()
             self._publisher.scan(estimate)
@@ -160,13 +167,9 @@ class Worker:
         """The readings go, since one of them may be the cause. The next good scan clears this."""
         book = AlarmBook(self._store.active)
         message = f"The estimator failed ({type(error).__name__}) and waits for new readings."
-        if events := book.reconcile([*book.active, Alarm("diverged", message)], time.time()):
+        now = time.time()
+        if events := book.update([*book.active, Alarm("diverged", message)], now, now):
             self._publisher.alarms(events, book.active)
-        self._tracker = build_tracker(self._settings, self._tracker.network, self._tracker.points)
+        self._tracker = stream_tracker(self._settings, self._tracker.network, self._tracker.points)
         self._tracking_at = math.inf
         self._resume(Checkpoint({}, dict(self._store.positions), book.active))
-
-
-def _timed(histogram: Histogram, call: Callable[..., object], *arguments: object) -> object:
-    with histogram.time():
-        return call(*arguments)

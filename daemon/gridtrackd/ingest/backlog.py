@@ -6,7 +6,7 @@ each point stays, in its place between the switch events.
 
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrackd.config.settings import Settings
 from gridtrackd.ingest.decoder import Decoder, Message
-from gridtrackd.ingest.events import Batch, Offer, Reading, Refusal, SwitchEvent
+from gridtrackd.ingest.events import Batch, Input, Offer, Reading, Refusal, SwitchEvent
 from gridtrackd.ingest.shedding import Rounds, Skimmer
 from gridtrackd.output.metrics import Metrics
 
@@ -25,7 +25,8 @@ _GROUP = 1024  # small items are handed over together, up to this many readings 
 # interpreter, and readings would be shed that it has the time for. So the loop gives way at times.
 _GIVE_WAY_S = 0.01
 _BATCH_OVERHEAD = 20  # what a batch's arrays cost in memory, counted in readings
-_SWITCH_EVENTS_KEPT = 10_000  # and two for each switch
+_SWITCH_EVENTS_KEPT = 10_000  # and four for each switch
+_OFFERS_KEPT = 4  # for each topic that has one waiting
 
 
 class Clock:
@@ -43,12 +44,10 @@ class Clock:
 
 
 class Work(NamedTuple):
-    """Readings, switch events or neither. Nothing that arrived before `now` is left behind."""
+    """Events in their order of arrival. Nothing that arrived before `now` is left behind."""
 
-    batch: Batch | None
-    switch_events: list[SwitchEvent]
+    events: list[Input]
     now: float
-    offers: list[Offer]  # they do not queue behind a backlog
 
 
 class Backlog:
@@ -62,13 +61,13 @@ class Backlog:
         self._clock = clock
         self._point_count = len(points)
         self._most_s = settings.limits.backlog_s
-        self._most_switch_events = _SWITCH_EVENTS_KEPT + 2 * len(network.switch_ids)
+        self._most_switch_events = _SWITCH_EVENTS_KEPT + 4 * len(network.switch_ids)
         self._most_readings = max(settings.limits.backlog_readings, 2 * len(points))
         self._changed = threading.Condition()
-        self._queue: deque[Batch | SwitchEvent] = deque()
+        self._queue: deque[Input] = deque()
         self._singles: list[Reading] = []  # they come after everything in the queue
         self._skimmer = Skimmer(settings)  # and what it holds comes after those
-        self._offers: dict[str, Offer] = {}  # the newest of each neighbour and part
+        self._offers: Counter[str] = Counter()
         self._overload: Rounds | None = None
         self._messages = 0
         self._switch_events = 0
@@ -77,11 +76,13 @@ class Backlog:
         self._handed_over = (0, 0.0)  # how many readings the worker last took, and when
         self._closed = False
 
-    def receive(self, topic: str, payload: bytes, retained: bool) -> list[Refusal]:
+    def receive(
+        self, topic: str, payload: bytes, retained: bool, queued: bool = False
+    ) -> list[Refusal]:
         """Decode and queue a message, and return what was refused."""
         # Stamped under the lock, or the worker could close a scan that this message belongs to.
         with self._changed:
-            message = Message(topic, payload, self._clock.now(), retained)
+            message = Message(topic, payload, self._clock.now(), retained, queued)
             if self._overload:
                 if (shed := self._skimmer.hold(message)) is not None:
                     self._overload.arrived += shed
@@ -103,21 +104,19 @@ class Backlog:
             if self._overload and count:
                 self._overload.worked += count
                 self._overload.busy_s += self._clock.now() - since
-            if not (self._queue or self._singles or self._offers or self._closed):
+            if not (self._queue or self._singles or self._closed):
                 overload = self._overload
                 self._changed.wait(overload.left_s(self._clock.now()) if overload else wait_s)
             now = self._clock.now()
             self._seal_singles()
             self._catch_up(now)
-            batches, events = self._pop_group()
-            batch = Batch.joined(batches) if batches else None
-            self._handed_over = (len(batch) if batch else 0, now)
-            if self._closed and not (batch or events):
+            depth, events = self.depth, self._pop_group()
+            self._handed_over = (depth - self.depth, now)
+            if self._closed and not events:
                 return None
-            offers, self._offers = list(self._offers.values()), {}
             if self._queue:
-                return Work(batch, events, _arrival(self._queue[0]), offers)
-            return Work(batch, events, self._skimmer.first_arrival or now, offers)
+                return Work(events, _arrival(self._queue[0]))
+            return Work(events, self._skimmer.first_arrival or now)
 
     def close(self) -> None:
         with self._changed:
@@ -134,24 +133,40 @@ class Backlog:
         elif self._queue and now - max(_arrival(self._queue[0]), self._conflated_at) > self._most_s:
             self._conflate()
 
-    def _pop_group(self) -> tuple[list[Batch], list[SwitchEvent]]:
+    def _pop_group(self) -> list[Input]:
+        """A run of batches as one, or a run of the other events."""
+        if not self._queue:
+            return []
+        first, size = self._queue[0], 0
         batches: list[Batch] = []
-        events: list[SwitchEvent] = []
-        size = 0
-        while self._queue and size < _GROUP:
-            if isinstance(head := self._queue[0], Batch) and not events:
-                batches.append(head)
-                size += len(head)
-            elif isinstance(head, SwitchEvent) and not batches:
-                events.append(head)
-                size += 1
-            else:
-                break
+        others: list[Input] = []
+        while self._queue and size < _GROUP and _goes_with(head := self._queue[0], first):
             self._queue.popleft()
-        self.depth -= size - len(events)
-        self._switch_events -= len(events)
+            if isinstance(head, Batch):
+                batches.append(head)
+            else:
+                others.append(head)
+            size += len(head) if isinstance(head, Batch) else 1
+        self.depth -= size - len(others)
+        self._switch_events -= sum(isinstance(event, SwitchEvent) for event in others)
+        self._offers.subtract(event.topic for event in others if isinstance(event, Offer))
         self._batches_since_conflated = max(self._batches_since_conflated - len(batches), 0)
-        return batches, events
+        return [Batch.joined(batches)] if batches else others
+
+    def _put_offer(self, offer: Offer) -> None:
+        """A few of a neighbour's estimates may wait; after that the last gives way to a newer."""
+        self._seal_singles()
+        if self._offers[offer.topic] >= _OFFERS_KEPT:
+            waiting = enumerate(reversed(self._queue), 1)
+            back, last = next(
+                (n, e) for n, e in waiting if isinstance(e, Offer) and e.topic == offer.topic
+            )
+            if last.time > offer.time:
+                return
+            del self._queue[-back]
+        else:
+            self._offers[offer.topic] += 1
+        self._queue.append(offer)
 
     def _decode(self, message: Message) -> list[Refusal]:
         refusals = []
@@ -162,8 +177,7 @@ class Backlog:
                 refusals.append(event)
             elif isinstance(event, Offer):
                 self._metrics.neighbour_estimates.inc()
-                if event.time >= self._offers.get(event.topic, event).time:
-                    self._offers[event.topic] = event
+                self._put_offer(event)
             else:
                 self._put(event)
         return refusals
@@ -214,6 +228,7 @@ class Backlog:
             return
         backlog = Batch.joined([item for item in self._queue if isinstance(item, Batch)])
         point, stamp = backlog.readings.point, backlog.readings.time
+        stamp = np.where(np.isnan(stamp), backlog.arrival, stamp)
         newest = np.full(self._point_count, -np.inf)
         np.maximum.at(newest, point, stamp)
         candidates = np.flatnonzero(stamp == newest[point])
@@ -225,7 +240,7 @@ class Backlog:
         items, self._queue = self._queue, deque()
         start = 0
         for item in items:
-            if isinstance(item, SwitchEvent):
+            if not isinstance(item, Batch):
                 self._queue.append(item)
                 continue
             if (part := kept[start : start + len(item)]).any():
@@ -235,20 +250,28 @@ class Backlog:
         self._metrics.shed.inc(len(backlog) - self.depth)
 
     def _merge_switch_events(self) -> None:
-        """Keep each switch's newest event: memory stays bounded and no position is lost."""
+        """Keep each switch's last event, and the one stamped latest; the door chooses."""
+        last: dict[str, SwitchEvent] = {}
         newest: dict[str, SwitchEvent] = {}
         for item in self._queue:
-            if isinstance(item, SwitchEvent) and item.time >= newest.get(item.switch_id, item).time:
-                newest[item.switch_id] = item
+            if isinstance(item, SwitchEvent):
+                last[item.switch_id] = item
+                if not item.time < newest.get(item.switch_id, item).time:
+                    newest[item.switch_id] = item
+        kept = {id(event) for event in (*last.values(), *newest.values())}
         self._queue = deque(
-            item
-            for item in self._queue
-            if isinstance(item, Batch) or newest[item.switch_id] is item
+            e for e in self._queue if not isinstance(e, SwitchEvent) or id(e) in kept
         )
-        self._metrics.switch_events_merged.inc(self._switch_events - len(newest))
-        self._switch_events = len(newest)
+        self._metrics.switch_events_merged.inc(self._switch_events - len(kept))
+        self._switch_events = len(kept)
         self._conflate()  # older readings would meet positions that they were not taken under
 
 
-def _arrival(item: Batch | SwitchEvent) -> float:
+def _goes_with(item: Input, first: Input) -> bool:
+    if isinstance(item, Batch) and isinstance(first, Batch):
+        return item.waited == first.waited
+    return not (isinstance(item, Batch) or isinstance(first, Batch))
+
+
+def _arrival(item: Input) -> float:
     return float(item.arrival[0]) if isinstance(item, Batch) else item.arrival

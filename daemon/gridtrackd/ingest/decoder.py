@@ -25,13 +25,13 @@ from gridtrack.network.model import Network
 from gridtrack.timeline.readings import Readings
 from gridtrackd.config.settings import Settings
 from gridtrackd.ingest import fields
-from gridtrackd.ingest.events import Batch, Event, Reading, Refusal, SwitchEvent
+from gridtrackd.ingest.events import Batch, Event, Reading, Refusal, SwitchEvent, in_order
 from gridtrackd.ingest.fields import LARGEST_VALUE, Refused, shown
 from gridtrackd.ingest.mapping import Mapping
 from gridtrackd.ingest.neighbours import Neighbours, neighbour_filters
 from gridtrackd.output.causes import Cause
 
-_OUTPUT_TOPICS = ("estimate", "bus", "alarm", "alarms", "rejected", "status")
+_OUTPUT_TOPICS = ("estimate", "bus", "alarm", "alarms", "rejected", "status", "suspect")
 _UNKNOWN_SWITCH = "unknown switch"
 _SHAPES = 'expected {"values": {id: number}} or a list of readings, each with "id" and "value"'
 
@@ -41,6 +41,11 @@ class Message(NamedTuple):
     payload: bytes
     arrival: float
     retained: bool
+    queued: bool = False  # in the broker's session, while the daemon was away
+
+    @property
+    def waited(self) -> bool:
+        return self.retained or self.queued
 
 
 Route = Callable[[Message], list[Event]]
@@ -97,10 +102,15 @@ class Decoder:
         self._last_indices = np.empty(0, np.int64)
 
     def decode(
-        self, topic: str, payload: bytes, arrival: float, retained: bool = False
+        self,
+        topic: str,
+        payload: bytes,
+        arrival: float,
+        retained: bool = False,
+        queued: bool = False,
     ) -> list[Event]:
-        """Never raises for what a sender can send. `events.feed` passes the result on."""
-        message = Message(topic, payload, arrival, retained)
+        """Never raises for what a sender can send."""
+        message = Message(topic, payload, arrival, retained, queued)
         own = topic[len(self._prefix) :] if topic.startswith(self._prefix) else ""
         kind, slash, name = own.partition("/")
         is_neighbours = topic in self._neighbours.prefix_of
@@ -113,7 +123,10 @@ class Decoder:
                 return [offer] if offer else []
             if kind == "measurement":
                 self._check_rate(arrival)
-                return [self._single(name, message)] if slash else self._batch(message)
+                if not slash:
+                    return self._batch(message)
+                reading = self._single(name, message)
+                return [Batch.of([reading], waited=True) if message.waited else reading]
             if kind == "switch":
                 return [self._switch(name, message)]
         except Refused as refused:
@@ -228,7 +241,7 @@ class Decoder:
         if events:
             readings = readings[~(unknown | unusable)]
         if len(readings):
-            events.append(Batch(readings, np.full(len(readings), message.arrival)))
+            events.append(Batch(readings, np.full(len(readings), message.arrival), message.waited))
         return events
 
     def _any_batch(self, document: Any, message: Message) -> list[Event]:
@@ -241,7 +254,7 @@ class Decoder:
             events = (self._named_entry(entry, message) for entry in entries)
         else:
             raise Refused("malformed", _SHAPES)
-        return _gather(events)
+        return _gather(events, message)
 
     def _named_entry(self, entry: Any, message: Message) -> Event:
         if not isinstance(entry, dict) or type(entry.get("id")) not in (str, int):
@@ -278,7 +291,7 @@ class Decoder:
             return fields.read_time(time, message.arrival + self._limits.future_s)
         if message.retained:
             raise Refused("retained", "a retained reading without a time is of unknown age")
-        return message.arrival
+        return math.nan
 
     def _switch(self, switch_id: str, message: Message) -> SwitchEvent:
         sent = fields.parse_document(message.payload)
@@ -297,7 +310,7 @@ class Decoder:
         position = fields.read_position(closed) if fields.read_quality(quality) else None
         # A retained position of unknown age is better than the files', and yields to any other.
         stamp = 0.0 if time is None and message.retained else self._time(time, message)
-        return SwitchEvent(switch_id, position, stamp, message.arrival)
+        return SwitchEvent(switch_id, position, stamp, message.arrival, message.waited)
 
     def _routed(self, message: Message) -> list[Event]:
         if not (routes := self._routes_of(message.topic)):
@@ -311,7 +324,7 @@ class Decoder:
         return events or [Refusal("malformed", "nothing in the payload is mapped by [[input]]")]
 
     def _mapped(self, mapping: Mapping, message: Message) -> list[Event]:
-        events = _gather(self._mapped_entries(mapping, message))
+        events = _gather(self._mapped_entries(mapping, message), message)
         if not any(isinstance(event, SwitchEvent) for event in events):
             self._check_rate(message.arrival)
         return events
@@ -344,10 +357,10 @@ def _attempt(read: Callable[..., Event], name: str, *arguments: Any) -> Event:
         return Refusal(refusal.cause, f"{shown(name)}: {refusal.reason}")
 
 
-def _gather(events: Iterable[Event]) -> list[Event]:
-    """One refusal for each cause, then the switch events, then the readings as one batch."""
+def _gather(events: Iterable[Event], message: Message) -> list[Event]:
+    """One refusal for each cause, and then the switch events and the readings in order of time."""
     readings: list[Reading] = []
-    others: list[Event] = []
+    switches: list[SwitchEvent] = []
     refusals: dict[Cause, list[Refusal]] = {}
     for event in events:
         if isinstance(event, Reading):
@@ -355,7 +368,7 @@ def _gather(events: Iterable[Event]) -> list[Event]:
         elif isinstance(event, Refusal):
             same = refusals.setdefault(event.cause, [])
             same.append(same[0] if same else event)
-        else:
-            others.append(event)
+        elif isinstance(event, SwitchEvent):
+            switches.append(event)
     counted = [replace(same[0], count=len(same)) for same in refusals.values()]
-    return [*counted, *others, *([Batch.of(readings)] if readings else [])]
+    return [*counted, *in_order(switches, readings, message.waited)]

@@ -1,18 +1,16 @@
-"""What an incoming message turns into, and how each kind reaches the stream."""
+"""What an incoming message turns into. A time of NaN means that none was sent."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats
-from gridtrack.results import Estimate
 from gridtrack.timeline.readings import Readings
 from gridtrackd.output.causes import Cause
-
-if TYPE_CHECKING:
-    from gridtrack.stream import Stream
 
 
 class Reading(NamedTuple):
@@ -28,11 +26,14 @@ class Reading(NamedTuple):
 class Batch:
     readings: Readings
     arrival: Floats
+    waited: bool = False  # at the broker, retained or queued, for an unknown time
 
     @classmethod
-    def of(cls, rows: Sequence[Reading]) -> "Batch":
+    def of(cls, rows: Sequence[Reading], waited: bool = False) -> "Batch":
         point, value, time, sigma, good, arrival = zip(*rows, strict=True)
-        return cls(Readings.of(point, value, time, sigma, good), np.array(arrival, np.float64))
+        return cls(
+            Readings.of(point, value, time, sigma, good), np.array(arrival, np.float64), waited
+        )
 
     @classmethod
     def joined(cls, batches: Sequence["Batch"]) -> "Batch":
@@ -40,13 +41,15 @@ class Batch:
             return batches[0]
         columns = zip(*(vars(batch.readings).values() for batch in batches), strict=True)
         arrival = np.concatenate([batch.arrival for batch in batches])
-        return cls(Readings(*(np.concatenate(column) for column in columns)), arrival)
+        return cls(
+            Readings(*(np.concatenate(column) for column in columns)), arrival, batches[0].waited
+        )
 
     def __len__(self) -> int:
         return len(self.arrival)
 
     def __getitem__(self, part: slice | Bools) -> "Batch":
-        return Batch(self.readings[part], self.arrival[part])
+        return Batch(self.readings[part], self.arrival[part], self.waited)
 
 
 class SwitchEvent(NamedTuple):
@@ -54,6 +57,7 @@ class SwitchEvent(NamedTuple):
     closed: bool | None  # None: unknown or in transit
     time: float
     arrival: float
+    waited: bool = False
 
 
 class Offer(NamedTuple):
@@ -78,14 +82,19 @@ class Refusal:
     unknown_id: str = ""  # for `Decoder.explain`, whose suggestion is too slow for every message
 
 
-Event = Reading | Batch | SwitchEvent | Offer | Refusal
+Input = Batch | SwitchEvent | Offer
+Event = Reading | Input | Refusal
 
 
-def feed(stream: "Stream", event: Batch | SwitchEvent | Offer) -> list[Estimate]:
-    """Hand an event to the stream, and return the scans that it closed."""
-    if isinstance(event, Offer):
-        stream.tracker.offer(event.bus_ids, event.vm_pu, event.p_mw, event.q_mvar, event.time)
-        return []
-    if isinstance(event, SwitchEvent):
-        return stream.set_switch(*event)
-    return stream.take(event.readings, event.arrival)
+def in_order(switches: list[SwitchEvent], readings: list[Reading], waited: bool) -> Iterator[Input]:
+    """One message's contents by time, as a source would have sent them one by one.
+
+    A position goes before the readings of its own time, and what has no time counts as newest.
+    """
+    both: list[SwitchEvent | Reading] = [*switches, *readings]
+    both.sort(key=lambda event: math.inf if math.isnan(event.time) else event.time)
+    for _, run in groupby(both, type):
+        events = list(run)
+        yield from (event for event in events if isinstance(event, SwitchEvent))
+        if rows := [event for event in events if isinstance(event, Reading)]:
+            yield Batch.of(rows, waited)

@@ -21,6 +21,7 @@ _FIRST_WAIT_S = 0.1
 _LONGEST_WAIT_S = 5.0
 _STEADY_AFTER_S = 2.0  # a connection that ends sooner does not reset the backoff
 _GOODBYE_S = 5.0
+_CATCH_UP_S = 30.0  # a steady flood could look like a queue for ever
 _ONLINE, _OFFLINE = encode({"state": "online"}), encode({"state": "offline"})
 
 
@@ -34,6 +35,8 @@ class Link:
         metrics: Metrics,
     ) -> None:
         self.problem: str | None = "not connected to the broker yet"
+        self.catching_up = False  # messages come from the broker's queue, and are of unknown age
+        self._received = 0
         self._settings = settings
         self._filters = filters
         self._former_filters: set[str] = set()
@@ -83,13 +86,15 @@ class Link:
             settings.client_id or f"gridtrack-{settings.prefix.replace('/', '-')}",
             persistent=settings.persistent_session,
             will=aiomqtt.Will(self._status_topic, _OFFLINE, qos=1, retain=True),
-            receiver=self._receiver,
+            receiver=self._receive,
         )
+        self.catching_up = settings.persistent_session
         async with client, asyncio.TaskGroup() as tasks:
             # The receiver takes every message, so this only ever raises, when the connection ends.
             watching = tasks.create_task(anext(client.messages))
             self._changed.clear()
             await self._subscribe(client)
+            await self._catch_up(client)
             self.problem, self._connected_at = None, asyncio.get_running_loop().time()
             sending = tasks.create_task(self._outbox.send(client))
             await self._say(client, _ONLINE)
@@ -104,6 +109,23 @@ class Link:
             await self._say(client, _OFFLINE)  # a clean disconnection does not fire the will
             watching.cancel()
             sending.cancel()
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        self._received += 1
+        self._receiver(topic, payload, retained)
+
+    async def _catch_up(self, client: aiomqtt.Client) -> None:
+        """Wait for the end of what the session held.
+
+        MQTT does not mark such messages. But a broker sends them a windowful for each round trip,
+        so they have ended when a round trip brings far fewer.
+        """
+        most, give_up_at = 0, asyncio.get_running_loop().time() + _CATCH_UP_S
+        while self.catching_up:
+            before = self._received
+            await client.unsubscribe(f"{self._settings.prefix}/ping", timeout=math.inf)
+            most = max(most, count := self._received - before)
+            self.catching_up = 2 * count > most and asyncio.get_running_loop().time() < give_up_at
 
     async def _subscribe(self, client: aiomqtt.Client) -> None:
         if former := list(self._former_filters):

@@ -14,7 +14,7 @@ from gridtrackd.output.metrics import Metrics
 _MOST_ESTIMATE_BYTES = 16_000_000
 _MOST_ALARM_BYTES = 32_000_000
 _MOST_ALARM_EVENTS = 10_000
-_MOST_REJECTED = 100
+_MOST_NOTICES = 200
 _ALARMS_IN_FLIGHT = 20
 # A broker that dies just after acknowledging an event may never have passed it on.
 _TRUST_ACKNOWLEDGEMENT_AFTER_S = 5.0
@@ -31,6 +31,7 @@ class Outgoing:
     scan: Messages = field(default_factory=list)
     tracking: Messages = field(default_factory=list)
     buses: Messages = field(default_factory=list)
+    notices: Messages = field(default_factory=list)  # neither retained nor sent again
 
 
 class _Sent(NamedTuple):
@@ -51,7 +52,7 @@ class Outbox:
         self._sent: deque[_Sent] = deque()
         self._scans: deque[Messages] = deque()
         self._scan_bytes = 0
-        self._rejected: deque[bytes] = deque(maxlen=_MOST_REJECTED)
+        self._notices: deque[tuple[str, bytes]] = deque(maxlen=_MOST_NOTICES)
         self._next = Outgoing()  # of these, only the newest is worth sending
         self._retained = Outgoing()  # sent again on connecting: the broker may have lost them
         self._alarms_waiting = asyncio.Event()
@@ -61,6 +62,7 @@ class Outbox:
     def put(self, outgoing: Outgoing) -> None:
         if outgoing.alarm_events:
             self._put_alarm_events(outgoing.alarm_events)
+        self._notices.extend(outgoing.notices)
         if outgoing.alarms is not None:
             self._next.alarms = self._retained.alarms = outgoing.alarms
         if outgoing.buses:
@@ -70,10 +72,6 @@ class Outbox:
             self._put_scan(outgoing.scan)
         if outgoing.scan or outgoing.tracking:
             self._next.tracking = outgoing.tracking
-        self._others_waiting.set()
-
-    def put_rejected(self, payload: bytes) -> None:
-        self._rejected.append(payload)
         self._others_waiting.set()
 
     async def send(self, client: aiomqtt.Client) -> None:
@@ -163,11 +161,12 @@ class Outbox:
         if self._scans:  # the tracking estimate is newer than all of them
             self._next.tracking, waiting.tracking = waiting.tracking, []
         # Tracking estimates are not retained, so a new subscriber starts from a closed scan.
-        fleeting = waiting.tracking + [("rejected", payload) for payload in self._rejected]
-        self._rejected.clear()
+        notices = [(*message, False) for message in self._notices]
+        self._notices.clear()
         return [
+            *notices,
             *((*message, True) for message in retained + waiting.buses),
-            *((*message, False) for message in fleeting),
+            *((*message, False) for message in waiting.tracking),
         ]
 
 

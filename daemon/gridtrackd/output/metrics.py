@@ -51,6 +51,7 @@ class Metrics:
         self.data_time = gauge(
             "last_estimate_data_timestamp_seconds", "The time of the newest reading in it"
         )
+        self.suspicions = counter("suspicions", "Failures of the running test")
         self.alarms_raised = counter("alarms_raised", "Alarms raised", "kind")
         self.alarms_active = gauge("alarms_active", "Active alarms", "kind")
         self.faults = counter("estimator_faults", "Internal errors that reset the estimator")

@@ -96,6 +96,7 @@ def alarm_payload(alarm: Alarm) -> Payload:
         "points": alarm.points,
         "switches": alarm.switches,
         "buses": alarm.buses,
+        "branches": alarm.branches,
         "message": alarm.message,
     }
     return payload | {key: value for key, value in alarm.details.items() if key not in payload}

@@ -8,9 +8,10 @@ import contextlib
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import structlog
@@ -19,13 +20,13 @@ from gridtrack.alarms import Alarm
 from gridtrack.errors import InputError
 from gridtrack.results import Checkpoint
 from gridtrackd.config.settings import StateSettings
-from gridtrackd.ingest.events import SwitchEvent
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.output.payloads import plain
 
 log = structlog.get_logger()
 
-FORMAT_VERSION = 1
+# Version 2 adds the entry 'memory' to the table `latest`. Without it a file is one of version 1.
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"GRID")
 _TABLES = f"""
 BEGIN;
@@ -47,6 +48,7 @@ NumberedEvent = tuple[int, Alarm]
 
 _pack = msgspec.msgpack.Encoder(enc_hook=plain).encode
 _unpack_alarm = msgspec.msgpack.Decoder(Alarm).decode
+_unpack_memory = msgspec.msgpack.Decoder(dict[str, Any]).decode
 _unpack_readings = msgspec.msgpack.Decoder(SavedReadings).decode
 
 
@@ -80,14 +82,12 @@ class Store:
             self._write()
         return Checkpoint({}, {}, []), []
 
-    def save_positions(self, events: Iterable[SwitchEvent]) -> None:
-        moved = False
-        for switch_id, closed, stamp, _ in events:
-            known = self.positions.get(switch_id)
-            if known is None or stamp >= known[1]:
-                self.positions[switch_id] = (closed, stamp)
-                self._owed_positions.add(switch_id)
-                moved |= known is None or known[0] != closed
+    def save_positions(self, passed: Mapping[str, tuple[bool | None, float]]) -> None:
+        """These have passed the estimator's door, so each replaces what is held."""
+        known = self.positions
+        moved = any(name not in known or known[name][0] != passed[name][0] for name in passed)
+        known.update(passed)
+        self._owed_positions.update(passed)
         if moved and self.ok:  # a repeated report waits for the next save
             self._write()
 
@@ -108,9 +108,9 @@ class Store:
             if self.ok:
                 self._write()
 
-    def save_readings(self, readings: SavedReadings | None) -> None:
-        """The periodic save, which also prunes the history. None keeps the readings as saved."""
-        self._write(readings, prune=True)
+    def save_checkpoint(self, checkpoint: Checkpoint | None) -> None:
+        """The periodic save of readings and memory, which also prunes. None keeps those saved."""
+        self._write(checkpoint, prune=True)
 
     def close(self) -> None:
         if self._database:
@@ -130,6 +130,8 @@ class Store:
             database.execute("PRAGMA journal_size_limit = 8000000")
             if is_new:
                 database.executescript(_TABLES)
+            elif database.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         except _FAILURES as error:
             if not _is_damage(error):  # a damaged one is moved before closing can write to it
                 self.close()
@@ -150,18 +152,18 @@ class Store:
         unsent = [(number, _unpack_alarm(alarm)) for number, alarm in rows]
         self.positions, self.active, self._published = positions, active, published
         self._last_number = unsent[-1][0] if unsent else published
-        return Checkpoint(readings, dict(positions), active), unsent
+        memory = _unpack_memory(latest["memory"]) if "memory" in latest else {}
+        return Checkpoint(readings, dict(positions), active, memory), unsent
 
-    def _write(self, readings: SavedReadings | None = None, *, prune: bool = False) -> None:
+    def _write(self, checkpoint: Checkpoint | None = None, *, prune: bool = False) -> None:
         if not self.path:
             return
         try:
             with self._database or self._open(self.path) as database:
                 self._write_owed(database)
-                if readings is not None:
-                    database.execute(
-                        "REPLACE INTO latest VALUES ('readings', ?)", (_pack(readings),)
-                    )
+                for name in ("readings", "memory") if checkpoint else ():
+                    entry = name, _pack(getattr(checkpoint, name))
+                    database.execute("REPLACE INTO latest VALUES (?, ?)", entry)
                 if prune:
                     self._prune(database)
         except _FAILURES as error:
@@ -252,8 +254,8 @@ def _check_format(database: sqlite3.Connection, path: Path) -> bool:
         return True
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise InputError(f"{path}: this database is not a gridtrack state file")
-    if (version := database.execute("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
-        raise InputError(f"{path}: state format {version}; this gridtrack reads {FORMAT_VERSION}")
+    if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
+        raise InputError(f"{path}: state format {version}; this one reads up to {FORMAT_VERSION}")
     return False
 
 

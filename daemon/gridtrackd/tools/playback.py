@@ -15,11 +15,11 @@ from gridtrack.errors import InputError
 from gridtrack.formats import read_readings
 from gridtrack.results import Estimate
 from gridtrack.stream import Stream
-from gridtrackd.config.grid import load_tracker
+from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import Settings
+from gridtrackd.engine.dispatch import dispatch, stream_tracker
 from gridtrackd.ingest.decoder import Decoder, Message
-from gridtrackd.ingest.events import Batch, Offer, Reading, Refusal, SwitchEvent, feed
-from gridtrackd.ingest.source_clock import SourceClock
+from gridtrackd.ingest.events import Batch, Reading, Refusal
 from gridtrackd.tools.recording import read_recording
 
 _REFUSALS_TOLD = 3  # of each cause
@@ -27,12 +27,11 @@ _REFUSALS_TOLD = 3  # of each cause
 
 class Playback:
     def __init__(self, settings: Settings, warn: Callable[[str], None]) -> None:
-        self.tracker = load_tracker(settings)
+        self.tracker = stream_tracker(settings, *load_grid(settings))
         self.share_done = 0.0
         self.refused: Counter[str] = Counter()  # messages, by cause
         self._stream = Stream(self.tracker)
         self._decoder = Decoder(settings, self.tracker.network, self.tracker.points)
-        self._clock = SourceClock(len(self.tracker.points), self.tracker.checkpoint())
         self._warn = warn
 
     def scans(self, path: Path) -> Iterator[Estimate]:
@@ -58,15 +57,9 @@ class Playback:
 
     def _take(self, message: Message) -> Iterator[Estimate]:
         for event in self._decoder.decode(*message):
-            if isinstance(event, Offer):  # a scan that fell quiet earlier closes without it
-                yield from self._stream.tick(event.arrival)
-            elif isinstance(event, SwitchEvent):
-                event = self._clock.stamp_switch(event)
-            elif not isinstance(event, Refusal):
-                batch = Batch.of([event]) if isinstance(event, Reading) else event
-                event = self._clock.stamp_readings(batch)
             if not isinstance(event, Refusal):
-                yield from feed(self._stream, event)
+                one = Batch.of([event]) if isinstance(event, Reading) else event
+                yield from dispatch(self._stream, one)
                 continue
             self.refused[event.cause] += 1
             if self.refused[event.cause] <= _REFUSALS_TOLD:

@@ -1,1 +1,1 @@
-"""Why the readings disagree: bad meters and wrong switches."""
+"""One contest among the explanations of a misfit: bad meters, wrong switches, a moved grid."""

@@ -1,5 +1,7 @@
 """The pool of possible pseudo-measurements: their values, deviations and order of merit."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -8,6 +10,7 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
 from gridtrack.external.settings import DEFAULT_PRIORITIES, External
 from gridtrack.external.table import PseudoTable
+from gridtrack.memory import Match, Memory, match, pack, unpack_into
 from gridtrack.model.kinds import Kind, Traits
 from gridtrack.model.points import Points, point_bus, standard_to_pu
 from gridtrack.network.model import Network
@@ -79,6 +82,22 @@ class Candidates:
         newer = np.isfinite(values) & (time >= self._time[rows])
         newer &= ~self._is_zero[rows // 3] | (rows % 3 == 2)
         self._value[rows[newer]], self._time[rows[newer]] = values[newer], time
+
+    def memory(self) -> dict[str, Any]:
+        """What was offered, by bus. The files give the rest again."""
+        own = slice(3 * len(self._network.buses))
+        value, time = (pack(column[own]) for column in (self._value, self._time))
+        return {"buses": list(self._network.buses.ids), "value": value, "time": time}
+
+    def recall(self, memory: Memory) -> None:
+        if memory:
+            buses = match(memory["buses"], self._network.buses.ids)
+            rows = Match(*((3 * one[:, None] + np.arange(3)).ravel() for one in buses))
+            value, time = np.full((2, len(self._value)), -np.inf)
+            unpack_into(value, memory["value"], rows)
+            unpack_into(time, memory["time"], rows)
+            offered = np.isfinite(time)
+            self._value[offered], self._time[offered] = value[offered], time[offered]
 
     def release_limits(self) -> None:
         self._limit = np.full(len(self._value), np.nan)

@@ -10,18 +10,22 @@ metered part held where it is, and the chosen ones take their fitted values.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gridtrack.alarms import name_some
 from gridtrack.arrays import Bools, Ints
 from gridtrack.external.candidates import Candidates
+from gridtrack.model.columns import columns_of
 from gridtrack.observability.selection import select
-from gridtrack.solvers.fit import Fit
 from gridtrack.solvers.flows import bus_injections, terminal_flows
-from gridtrack.solvers.iteration import advance, converge, relinearise
+from gridtrack.solvers.frame import Frame
 from gridtrack.solvers.problem import Problem
+from gridtrack.solvers.scan import Scan
+from gridtrack.solvers.solution import Solution
+from gridtrack.solvers.solver import Solver
+from gridtrack.solvers.start import Start
 
 _MOST_LIMIT_ROUNDS = 8
 _MOST_VOLTAGE_DEVIATION_PU = 0.4  # further from nominal, a solution is no operating point
@@ -34,7 +38,7 @@ _NO_SOLUTION = "The pseudo-measurements admit no solution, so they are not used.
 
 @dataclass
 class Extension:
-    fit: Fit
+    solution: Solution
     guessed: Bools  # by bus: known only through pseudo-measurements
     chosen: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -42,37 +46,35 @@ class Extension:
 
 
 class Extender:
-    def __init__(self, inner: Fit, candidates: Candidates) -> None:
+    def __init__(self, inner: Solver, candidates: Candidates) -> None:
         self.candidates = candidates
-        problem = inner.problem
+        problem, network = inner.problem, inner.problem.network
         self._count = len(problem.points)
         self._points = problem.points.joined(candidates.points)
-        whole = Problem(problem.network, self._points, problem.zero_buses, inner.positions)
-        self._critical = Fit(
-            whole, inner.positions, "dc" if inner.method == "dc" else "full", recover=False
-        )
-        self._redundant = self._critical.fork()
+        whole = Problem(network, self._points, problem.zero_buses, network.initial_positions())
+        self._solver = Solver(whole, "dc" if inner.method == "dc" else "full")
+        self._start: Start | None = None
         self._reconcile_for_scans = 0
 
-    def choose(self, inner: Fit, now: float) -> Ints:
-        """The rows of the whole problem that complete what the inner fit sees."""
-        fit = self._critical
-        fit.move_switches(inner.positions)
-        given = self._widen(inner.live & ~inner.left_out & inner.modelled)
-        return select(
-            fit.model, inner.closed, inner.islands.energised, given, self._ranked(inner, now)
-        )
+    def choose(self, frame: Frame, now: float) -> Ints:
+        """The rows of the whole problem that complete what the metered part's frame sees."""
+        problem = self._solver.problem.for_positions(frame.positions)
+        if problem is not self._solver.problem:
+            self._solver, self._start = replace(self._solver, problem=problem), None
+        given, ranked = self._widen(frame.offered), self._ranked(frame, now)
+        return select(problem.model, frame.closed, frame.islands.energised, given, ranked)
 
     def ids(self, rows: Ints) -> list[str]:
         return [self._points.ids[row] for row in rows]
 
-    def extend(self, inner: Fit, now: float) -> Extension:
+    def extend(self, inner: Solution, now: float) -> Extension:
         self._remember(inner, now)
         self.candidates.release_limits()
-        nothing = Extension(inner, np.zeros_like(inner.known_buses))
-        if (inner.known_buses | ~inner.islands.energised).all():
-            return nothing
-        if not len(rows := self.choose(inner, now)):
+        known = inner.frame.known_buses
+        nothing = Extension(inner, np.zeros_like(known))
+        if (known | ~inner.coverage.energised).all() or not len(
+            rows := self.choose(inner.frame, now)
+        ):
             return nothing
         self._reconcile_for_scans -= 1
         result = (
@@ -98,86 +100,86 @@ class Extender:
         return result
 
     def _within_limits(
-        self, solve: Callable[[Fit, Ints, float], Fit], inner: Fit, rows: Ints, now: float
+        self,
+        solve: Callable[[Solution, Ints, float], Solution],
+        inner: Solution,
+        rows: Ints,
+        now: float,
     ) -> Extension | None:
         """Solve; while a limit is passed, make it the pseudo-measurement and choose again."""
         candidates, buses, result = self.candidates, inner.problem.network.buses, None
         candidates.release_limits()
         for _ in range(_MOST_LIMIT_ROUNDS):
-            fit = solve(inner, rows, now)
-            guessed = fit.known_buses & ~inner.known_buses
-            magnitude = fit.x[2 * fit.model.node_of_bus + 1]
+            whole = solve(inner, rows, now)
+            guessed = whole.frame.known_buses & ~inner.frame.known_buses
+            magnitude = whole.model.columns.magnitudes(whole.x)[whole.model.node_of_bus]
             if not (
-                fit.solved and (abs(magnitude[guessed] - 1) < _MOST_VOLTAGE_DEVIATION_PU).all()
+                whole.converged and (abs(magnitude[guessed] - 1) < _MOST_VOLTAGE_DEVIATION_PU).all()
             ):
-                self._critical.solved = False
+                self._start = whole.cold
                 break
-            result = Extension(fit, guessed, self.ids(rows[fit.weight[rows] > 0]))
-            if not candidates.external.enforce_limits or fit.method == "dc":
+            result = Extension(whole, guessed, self.ids(rows[whole.used[rows]]))
+            if not candidates.external.enforce_limits or whole.method == "dc":
                 break
-            reactive = fit.h[self._count + 1 :: 3][: len(buses)]
+            reactive = whole.h[self._count + 1 :: 3][: len(buses)]
             past, any_new = candidates.hold_at_limits(guessed, magnitude, reactive)
             result.past_limits = [buses.ids[bus] for bus in np.flatnonzero(past)]
             if not any_new:
                 break
-            rows = self.choose(inner, now)
+            rows = self.choose(inner.frame, now)
         return result
 
-    def _solve(self, inner: Fit, rows: Ints, now: float) -> Fit:
-        self._load(self._critical, inner, rows, now)
-        converge(self._critical)
-        return self._critical.fork()
+    def _solve(self, inner: Solution, rows: Ints, now: float) -> Solution:
+        whole = self._solver.solve(self._scan(inner, rows, now), self._start)
+        self._start = whole.warm
+        return whole
 
-    def _reconcile(self, inner: Fit, _: Ints, now: float) -> Fit:
+    def _reconcile(self, inner: Solution, _: Ints, now: float) -> Solution:
         """Two linear steps share the mismatch out, and the candidates then take what they gave.
 
         The exact optimum would mean no more, and is hard to reach: large flows that only add losses
         cost such loose values almost nothing, and the iteration swings between them.
         """
-        fit, rows = self._redundant, self._ranked(inner, now)
-        fit.solved = False
-        self._load(fit, inner, rows, now)
+        solver, rows = self._solver, self._ranked(inner.frame, now)
+        scan = self._scan(inner, rows, now)
         with np.errstate(all="ignore"):
-            advance(fit, relinearise(fit))
-            step = relinearise(fit)
-            fitted = fit.value.copy()
-            fitted[rows] = (fit.h + fit.linear.factor.times(step))[rows]
-            fit.value = fitted
-            advance(fit, step)
-        converge(fit)
-        held = fit.fork()
-        if held.solved:
-            nodes = inner.model.node_of_bus[inner.known_buses]
-            held.hold(np.concatenate([2 * nodes, 2 * nodes + 1]), inner.x)
-            converge(held)
-        return held
+            first = solver.linearise(scan, self._start and Start(self._start.frame))
+            second = solver.linearise(scan, Start(first.frame, solver.advance(first)))
+            fitted = scan.value.copy()
+            fitted[rows] = (second.h + second.linear.factor.times(second.linear.solution()))[rows]
+            scan = replace(scan, value=fitted)
+            whole = solver.solve(scan, Start(first.frame, solver.advance(second)))
+        if not whole.converged:
+            return whole
+        held, x = columns_of(inner.model.node_of_bus[inner.frame.known_buses]), whole.x.copy()
+        x[held] = inner.x[held]
+        return solver.solve(scan, Start(whole.frame.holding(held), x))
 
-    def _load(self, fit: Fit, inner: Fit, rows: Ints, now: float) -> None:
-        own, live = slice(self._count), self._widen(inner.live)
-        live[rows] = True
-        value = np.append(inner.value[own], self.candidates.values())
-        fit.move_switches(inner.positions)
-        fit.load(
-            value, np.append(inner.sigma[own], self.candidates.sigmas(now)), live[: len(value)]
+    def _scan(self, inner: Solution, rows: Ints, now: float) -> Scan:
+        own, anchors, live = inner.scan, inner.coverage.anchors, self._widen(inner.scan.live)
+        live[rows], count = True, self._count
+        return replace(
+            own,
+            value=np.insert(own.value, count, self.candidates.values()),
+            sigma=np.insert(own.sigma, count, self.candidates.sigmas(now)),
+            live=live,
+            left_out=self._widen(own.left_out),
+            outdated=~self._widen(~own.outdated),
+            anchors=anchors[inner.frame.known_buses[anchors]],
         )
-        fit.left_out = self._widen(inner.left_out)
-        fit.outdated = np.append(inner.outdated, np.ones(len(value) - self._count, np.bool_))
-        anchors = inner.coverage.anchors
-        fit.prefer_anchors(anchors[inner.known_buses[anchors]])
-        if not fit.solved:
-            fit.prepare()
-            fit.restart(None)
 
-    def _ranked(self, inner: Fit, now: float) -> Ints:
-        rows = self._count + self.candidates.ranked(now, inner.known_buses, inner.closed)
-        return np.compress(self._critical.modelled[rows], rows)
+    def _ranked(self, frame: Frame, now: float) -> Ints:
+        rows = self._count + self.candidates.ranked(now, frame.known_buses, frame.closed)
+        return np.compress(self._solver.modelled[rows], rows)
 
-    def _remember(self, inner: Fit, now: float) -> None:
+    def _remember(self, inner: Solution, now: float) -> None:
         """The last estimate of a bus is the best guess for it once its telemetry is lost."""
         if inner.method != "dc":
-            buses = np.flatnonzero(inner.known_buses)
+            buses, model = np.flatnonzero(inner.frame.known_buses), inner.model
             injection = bus_injections(inner, inner.x, terminal_flows(inner, inner.x))
-            values = np.column_stack([injection, inner.x[2 * inner.model.node_of_bus + 1]])
+            values = np.column_stack(
+                [injection, model.columns.magnitudes(inner.x)[model.node_of_bus]]
+            )
             self.candidates.offer(buses, values[buses], now)
 
     def _widen(self, by_inner_row: Bools) -> Bools:

@@ -36,6 +36,8 @@ class Factor:
         self.objective = 0.0
         self.dof = 0
         self.rotations = 0
+        self.weight_changes = 0  # since the last rebuild
+        self._is_shared = False  # U and D also belong to a copy
         self._u = np.zeros(structure.fronts[-1, U_AT] + LANES)  # a vector may read past the end
         self._d = np.zeros(structure.column_count)
         self._c = np.zeros(structure.column_count)
@@ -53,9 +55,10 @@ class Factor:
         )
 
     def copy(self) -> "Factor":
+        """An independent factor. U and D are copied only when a weight changes."""
+        self._is_shared = True
         twin = copy.copy(self)
-        for name in ("data", "weight", "rhs", "_u", "_d", "_c"):
-            setattr(twin, name, getattr(self, name).copy())
+        twin.weight, twin.rhs, twin._c = self.weight.copy(), self.rhs.copy(), self._c.copy()
         twin._bind()
         return twin
 
@@ -64,19 +67,26 @@ class Factor:
         return int(np.count_nonzero(self._d))
 
     def rebuild(self, data: Floats, weight: Floats, rhs: Floats) -> None:
-        """Start again from these rows."""
-        self.data[:], self.weight[:], self.rhs[:] = data, weight, rhs
+        """Start again from these rows. `data` is kept, and must not change."""
+        self.data, self.weight[:], self.rhs[:] = data, weight, rhs
+        if self._is_shared:
+            self._u, self._d, self._is_shared = (
+                np.zeros_like(self._u),
+                np.zeros_like(self._d),
+                False,
+            )
+        self._bind()
         problem = (self.data, self.weight, self.rhs)
         batch = aligned(BATCH * (self.structure.widest + LANES))
         self.objective, rotations = merge_rows(
             *self._tree, *problem, self._u, self._d, self._c, self._stack, batch
         )
         self.rotations += rotations
-        self.dof = int(np.count_nonzero(self.weight)) - self.rank
+        self.dof, self.weight_changes = int(np.count_nonzero(self.weight)) - self.rank, 0
         self._variances = None
 
-    def replace(self, row: int, rhs: float) -> float:
-        """Give a row that is in a new value. Return the square of its normalized residual."""
+    def replace(self, row: int, rhs: float) -> tuple[float, float]:
+        """Give a row that is in a new value. Return its old and new score, r²/Ω."""
         weight, old = self.weight.item(row), self.rhs.item(row)
         change = rhs - old
         fitted, variance = shift_value(row, weight * change, *self._path)
@@ -85,7 +95,8 @@ class Factor:
         before = old - fitted
         after = before + change * redundancy
         self.objective += weight * change * (before + after)
-        return float(weight * after * after / redundancy) if redundancy > 1e-6 else 0.0
+        scale = weight / redundancy if redundancy > 1e-6 else 0.0
+        return scale * before * before, scale * after * after
 
     def replace_many(self, rows: Ints, rhs: Floats) -> None:
         """`replace` for distinct rows, in one pass over the factor."""
@@ -112,9 +123,13 @@ class Factor:
         return True
 
     def _add_weight(self, row: int, weight: float) -> float:
+        if self._is_shared:
+            self._u, self._d, self._is_shared = self._u.copy(), self._d.copy(), False
+            self._bind()
         old = self.weight.item(row)
         step, basic, rotations = rotate_row(row, weight - old, self.rhs.item(row), *self._path)
         self.weight[row] = weight
+        self.weight_changes += 1
         self.objective += step
         self.dof += int(weight > 0) - int(old > 0) - basic
         self.rotations += rotations

@@ -56,6 +56,7 @@ class Model:
         self.columns = Columns(self.node_count, self.block_count)
         self.is_injection = self.traits.is_injection
         self.angle_rows = np.flatnonzero(self.traits.is_angle)
+        self.ammeter_rows = np.flatnonzero(self.traits.is_ammeter)
         self._set_parameters(network.parameters)
         self._lay_out_rows()
 

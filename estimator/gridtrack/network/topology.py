@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.arrays import Bools, Complexes, Floats, Ints
 from gridtrack.compiled import inlined, kernel
 from gridtrack.network.model import Network
 
@@ -75,11 +75,14 @@ def find_islands(network: Network, closed: Bools) -> Islands:
     return Islands(of_bus, has_source[of_bus] & network.buses.in_service)
 
 
-def start_angles_rad(network: Network, closed: Bools, roots: Ints) -> Floats:
+def start_angles_rad(
+    network: Network, closed: Bools, roots: Ints, tap: Complexes | None = None
+) -> Floats:
     """No-load bus angles: 0 at the roots, and transformer shifts followed outward from them."""
     count = len(network.buses)
     joins = conducting(network, closed)
-    shift = np.concatenate([np.angle(network.branches.tap), np.zeros(len(network.breakers))])[joins]
+    tap = network.branches.tap if tap is None else tap
+    shift = np.concatenate([np.angle(tap), np.zeros(len(network.breakers))])[joins]
     if not (abs(shift) > _NOTABLE_SHIFT_RAD).any():
         return np.zeros(count)
     from_bus, to_bus = (ends[joins] for ends in network.switch_ends)

@@ -1,1 +1,1 @@
-"""Weighted least-squares fits of a network to its readings."""
+"""A scan and a start go in, and a solution comes out. Nothing given is ever changed."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Ints
 from gridtrack.errors import InputError, suggestion
+from gridtrack.givens.factor import Factor
 from gridtrack.givens.ordering import fill_reducing_order
-from gridtrack.givens.symbolic import Structure, analyse, in_pairs
+from gridtrack.givens.symbolic import analyse, in_pairs
 from gridtrack.model.columns import columns_of
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import Points
@@ -17,7 +18,7 @@ from gridtrack.network.model import Network
 
 # Constraint rows enter the factor this much tighter than the best power meter. Their multipliers
 # then close the remaining gap, by a factor of a million in each iteration.
-_CONSTRAINT_TIGHTNESS = 1e-3
+CONSTRAINT_TIGHTNESS = 1e-3
 
 
 class Problem:
@@ -25,13 +26,13 @@ class Problem:
 
     def __init__(self, network: Network, points: Points, zero_buses: Ints, closed: Bools) -> None:
         self.network, self.points, self.zero_buses = network, points, zero_buses
-        self.constraints = slice(len(points), None)
+        self.meters, self.constraints = slice(len(points)), slice(len(points), None)
         kind = np.concatenate([points.kind, np.tile([Kind.P_BUS, Kind.Q_BUS], len(zero_buses))])
         element = np.concatenate([points.element, np.repeat(zero_buses, 2)])
         self.model = Model(network, kind.astype(np.int64), element, closed, 2 * len(zero_buses))
         self.row_count = len(kind)
-        of_power = (points.sigma * abs(points.to_pu))[points.kind > Kind.V]
-        self.constraint_sigma = _CONSTRAINT_TIGHTNESS * max(of_power.min(initial=0.01), 1e-9)
+        of_power = (points.sigma * abs(points.to_pu))[points.traits.is_flow]
+        self.constraint_sigma = CONSTRAINT_TIGHTNESS * max(of_power.min(initial=0.01), 1e-9)
 
     def for_positions(self, closed: Bools) -> "Problem":
         """This same problem unless a breaker has moved."""
@@ -46,14 +47,15 @@ class Problem:
         return fill_reducing_order(model.starts, model.block, model.block_count)
 
     @cached_property
-    def coupled(self) -> Structure:
-        return in_pairs(analyse(self.model.starts, self.model.block, self._block_order))
+    def coupled(self) -> Factor:
+        """An empty factor. Those made from it share its pattern and its work buffers."""
+        return Factor(in_pairs(analyse(self.model.starts, self.model.block, self._block_order)))
 
     @cached_property
-    def decoupled(self) -> Structure:
-        """Two trees that share nothing: the P–θ factor and the Q–V factor."""
-        model = self.model
-        return analyse(model.starts, model.indices[model.own_half], columns_of(self._block_order))
+    def decoupled(self) -> Factor:
+        """Likewise, with two trees that share nothing: the P–θ factor and the Q–V factor."""
+        model, order = self.model, columns_of(self._block_order)
+        return Factor(analyse(model.starts, model.indices[model.own_half], order))
 
 
 def zero_injection_buses(
@@ -63,7 +65,7 @@ def zero_injection_buses(
     buses = network.buses
     bare = ~buses.has_injection & ~buses.is_reference & buses.in_service
     bare[network.generators.bus] = False
-    bare[points.element[(points.kind == Kind.P_BUS) | (points.kind == Kind.Q_BUS)]] = False
+    bare[points.element[points.traits.is_injection]] = False
     if choice != "auto":
         bare[buses.listed] = False
     if not isinstance(choice, str):

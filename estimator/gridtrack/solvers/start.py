@@ -1,26 +1,67 @@
 """Where the iteration starts."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats
-from gridtrack.model.rows import Model
-from gridtrack.network.topology import Islands, start_angles_rad
-from gridtrack.observability.coverage import Coverage
+from gridtrack.arrays import Floats
+from gridtrack.model.columns import WIDTH, by_block
+from gridtrack.network.topology import start_angles_rad
+from gridtrack.solvers.frame import Frame
+from gridtrack.solvers.linearisation import Linearisation
 
 
-def flat_start(model: Model, closed: Bools, islands: Islands) -> Floats:
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What an earlier solution leaves for the next. Without `x` the start is cold."""
+
+    frame: Frame
+    x: Floats | None = None
+    shift: Floats | None = None
+    linear: Linearisation | None = None
+    rotations: int = 0  # made so far
+
+
+def carried_over(start: Start, frame: Frame, value: Floats) -> Start:
+    """As much of the start as holds in another frame."""
+    old = start.frame
+    if frame.coverage is old.coverage and frame.model is old.model:
+        return start
+    known, was_known = (by_block(f.coverage.known)[f.model.node_of_bus] for f in (frame, old))
+    # The last state is a start only while the same buses hang on the same references.
+    if start.x is None or not (
+        np.array_equal(known, was_known)
+        and np.array_equal(frame.coverage.anchors, old.coverage.anchors)
+    ):
+        return Start(frame, rotations=start.rotations)
+    if frame.problem is old.problem:
+        x = start.x.copy()
+    else:
+        x = np.zeros(len(frame.model.columns))
+        by_block(x)[frame.model.node_of_bus] = by_block(start.x)[old.model.node_of_bus]
+    same_equations = frame.model is old.model and frame.closed is old.closed
+    serves = same_equations and frame.coverage.same_columns(old.coverage)
+    linear = start.linear if serves else None
+    return Start(frame, aligned(x, frame, value), None, linear, start.rotations)
+
+
+def flat_start(frame: Frame) -> Floats:
     """Magnitudes of 1, and angles that follow the transformers' shifts."""
-    roots = np.unique(islands.of_bus, return_index=True)[1]
-    x = np.zeros((model.block_count, 2))
-    x[model.node_of_bus, 0] = start_angles_rad(model.network, closed, roots)
-    x[: model.node_count, 1] = 1.0
-    return x.ravel()
+    model = frame.model
+    roots = np.unique(frame.islands.of_bus, return_index=True)[1]
+    x = np.zeros(WIDTH * model.block_count)
+    model.columns.angles(x)[model.node_of_bus] = start_angles_rad(
+        model.network, frame.closed, roots, model.parameters.tap
+    )
+    model.columns.magnitudes(x)[:] = 1.0
+    return x
 
 
-def align(x: Floats, model: Model, islands: Islands, coverage: Coverage, value: Floats) -> None:
+def aligned(x: Floats, frame: Frame, value: Floats) -> Floats:
     """Turn each island to its angle points, or to 0° at its anchor; zero the dead buses."""
-    angle, magnitude = x[: 2 * model.node_count].reshape(-1, 2).T
-    magnitude[model.node_of_bus[~islands.energised]] = 0.0
+    model, islands, coverage = frame.model, frame.islands, frame.coverage
+    angle = model.columns.angles(x)
+    model.columns.magnitudes(x)[model.node_of_bus[~islands.energised]] = 0.0
     rows = model.angle_rows[coverage.usable[model.angle_rows]]
     if len(rows):
         pull = np.zeros(len(islands.of_bus), np.complex128)
@@ -31,12 +72,15 @@ def align(x: Floats, model: Model, islands: Islands, coverage: Coverage, value: 
     turn = np.zeros(model.node_count + 1)
     turn[coverage.observable_island[anchor_nodes]] = angle[anchor_nodes]
     angle -= turn[coverage.observable_island]
+    return x
 
 
-def unwind(x: Floats, model: Model, islands: Islands, coverage: Coverage, value: Floats) -> None:
+def unwound(x: Floats, frame: Frame, value: Floats) -> Floats:
     """Take off whole turns, which add up off nominal frequency, to match each first angle point."""
-    rows = model.angle_rows[coverage.usable[model.angle_rows]][::-1]
-    angle, turns = x[: 2 * model.node_count : 2], np.zeros(len(islands.of_bus))
+    model, island, x = frame.model, frame.islands.of_bus, x.copy()
+    rows = model.angle_rows[frame.coverage.usable[model.angle_rows]][::-1]
+    angle, turns = model.columns.angles(x), np.zeros(len(island))
     ahead = angle[model.node_of_bus[model.bus[rows]]] - value[rows]
-    turns[islands.of_bus[model.bus[rows]]] = np.round(ahead / (2 * np.pi))
-    angle[model.node_of_bus] -= 2 * np.pi * turns[islands.of_bus]
+    turns[island[model.bus[rows]]] = np.round(ahead / (2 * np.pi))
+    angle[model.node_of_bus] -= 2 * np.pi * turns[island]
+    return x

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
+from gridtrack.timeline.stamps import parse_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +16,7 @@ class Readings:
 
     point: Ints  # index into the points table
     value: Floats
-    time: Floats  # Unix seconds
+    time: Floats  # Unix seconds; NaN: none was given
     sigma: Floats  # NaN: the points table's
     good: Bools  # false: flagged bad by its source, which takes the point out of the estimate
 
@@ -28,7 +29,10 @@ class Readings:
         sigma: ArrayLike = np.nan,
         good: ArrayLike = True,
     ) -> "Readings":
-        """Build from sequences; a single value stands for the whole column."""
+        """Build from sequences; a single value stands for the whole column.
+
+        Times are Unix seconds, Unix milliseconds or ISO 8601.
+        """
         indices = np.array(point, np.int64, ndmin=1)
         count = len(indices)
         if any(np.shape(column) not in ((), (count,)) for column in (value, time, sigma, good)):
@@ -38,7 +42,7 @@ class Readings:
         return cls(
             indices,
             np.full(count, value, np.float64),
-            np.full(count, time, np.float64),
+            np.full(count, parse_times(time), np.float64),
             np.full(count, sigma, np.float64),
             np.full(count, good, np.bool_),
         )

@@ -4,6 +4,10 @@ import math
 import re
 from datetime import UTC, datetime
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridtrack.arrays import Floats
 from gridtrack.errors import InputError
 
 # As seconds this is the year 5138, and as milliseconds 1973.
@@ -25,6 +29,18 @@ def parse_time(value: str | float) -> float:
             "or ISO 8601 such as 2025-12-20T03:06:40Z"
         )
     return seconds
+
+
+def parse_times(values: ArrayLike) -> Floats:
+    """`parse_time` for many. NaN stays NaN, and simulated times may be negative."""
+    try:
+        numbers = np.asarray(values, np.float64)
+    except (ValueError, TypeError):
+        return np.vectorize(parse_time, [np.float64])(np.asarray(values, object))  # type: ignore[no-any-return]
+    if not (numbers >= _MILLISECONDS_FROM).any():
+        return numbers
+    parse_time(float(np.nanmax(numbers)))
+    return np.where(numbers >= _MILLISECONDS_FROM, numbers / 1000, numbers)
 
 
 def _from_iso(text: str) -> float:

@@ -30,9 +30,7 @@ def scan_line(site, time):
 
 @pytest.mark.parametrize("manner", [[], ["--singly"]])
 def test_a_replay_gives_the_estimates_and_alarms_of_the_live_run(cli, site, broker, manner):
-    # The recorder and the daemon each time arrivals themselves. With a long quiet time, a stall
-    # of this machine cannot close a scan for one and not for the other.
-    site.configure(broker.port, estimator={"quiet_s": 30, "longest_scan_s": 30})
+    site.configure(broker.port)
     path, scans = site.folder / "run.jsonl", 12
     faults = ["--gross-error", "pf3@0.2-0.4", "--gross-error", "v9@0.3", "--switch", "branch-7@0.6"]
     faults += ["--misreport", "branch-2@0.8-1"]
@@ -81,7 +79,11 @@ def test_record_keeps_the_retained_flag_and_never_overwrites(cli, site, broker):
 
 
 @settings(max_examples=50, derandomize=True, deadline=None)
-@given(st.lists(st.builds(Message, st.text(), st.binary(), st.floats(0, 4e9), st.booleans())))
+@given(
+    st.lists(
+        st.builds(Message, st.text(), st.binary(), st.floats(0, 4e9), st.booleans(), st.just(False))
+    )
+)
 def test_any_messages_come_back_exactly(messages):
     data = recording.header_line() + b"".join(map(recording.message_line, messages))
     assert list(recording.read_recording(io.BytesIO(data), Path(), pytest.fail)) == messages

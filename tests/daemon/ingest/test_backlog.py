@@ -4,6 +4,7 @@ import random
 import pytest
 
 from gridtrackd.ingest.backlog import Backlog, Clock
+from gridtrackd.ingest.events import SwitchEvent
 from gridtrackd.output.metrics import Metrics
 from tests.support.payloads import NOW
 
@@ -24,9 +25,11 @@ class Rig:
         self.backlog.close()
         taken = []
         while work := self.backlog.take(0):
-            taken += [event[:3] for event in work.switch_events]
-            if work.batch:
-                readings = work.batch.readings
+            for event in work.events:
+                if isinstance(event, SwitchEvent):
+                    taken.append(event[:3])
+                    continue
+                readings = event.readings
                 ids = [self.site.points.ids[point] for point in readings.point]
                 taken += zip(ids, readings.value.tolist(), readings.time.tolist(), strict=True)
         return taken
@@ -96,7 +99,7 @@ def test_a_flood_of_batches_keeps_each_sources_newest_and_ends_by_itself(site):
     taken = []
     for _ in range(3):
         rig.wall += 1
-        if batch := rig.backlog.take(0).batch:
+        for batch in rig.backlog.take(0).events:
             taken += batch.readings.value.tolist()
     assert taken == [49] * 82
     assert rig.count("readings_shed") == sent - 82
@@ -129,7 +132,7 @@ def test_the_worker_is_never_told_a_time_past_what_is_still_queued(site):
     rig.send("measurement/v1", 1)
     rig.send("switch/branch-1", 0)
     rig.wall += 1
-    assert rig.backlog.take(0).now == rig.backlog.take(0).switch_events[0].arrival
+    assert rig.backlog.take(0).now == rig.backlog.take(0).events[0].arrival
 
 
 def test_the_clock_survives_being_set_back():

@@ -16,16 +16,16 @@ ONE, MANY, SWITCH = "gridtrack/measurement/p4", "gridtrack/measurement", "gridtr
 
 def test_every_form_of_a_single_reading(site):
     for payload, expected in [
-        (b"12.5", (12.5, NOW, None, True)),
-        (b" +.5e1\r\n", (5.0, NOW, None, True)),
-        (b'\xef\xbb\xbf{"value": 3, "unit": "MW"}', (3.0, NOW, None, True)),
+        (b"12.5", (12.5, None, None, True)),
+        (b" +.5e1\r\n", (5.0, None, None, True)),
+        (b'\xef\xbb\xbf{"value": 3, "unit": "MW"}', (3.0, None, None, True)),
         ({"value": 1, "time": 0, "sigma": 2}, (1.0, 0.0, 2.0, True)),
         ({"value": 1, "time": 1766199000250}, (1.0, 1766199000.25, None, True)),
         ({"value": 1, "time": "2025-12-20T04:06:40+01:00"}, (1.0, NOW, None, True)),
-        ({"value": 1, "quality": "GOOD"}, (1.0, NOW, None, True)),
-        ({"value": 1, "quality": "BadSensorFailure"}, (1.0, NOW, None, False)),
-        ({"value": 1, "quality": "invalid"}, (1.0, NOW, None, False)),
-        ({"value": None, "quality": False}, (0.0, NOW, None, False)),
+        ({"value": 1, "quality": "GOOD"}, (1.0, None, None, True)),
+        ({"value": 1, "quality": "BadSensorFailure"}, (1.0, None, None, False)),
+        ({"value": 1, "quality": "invalid"}, (1.0, None, None, False)),
+        ({"value": None, "quality": False}, (0.0, None, None, False)),
     ]:
         assert Decoded(site, ONE, payload).readings == [("p4", *expected)], payload
 
@@ -75,7 +75,7 @@ def test_switch_positions(site):
         None: [b"unknown", b"transit", {"closed": None}, {"closed": True, "quality": "bad"}],
     }.items():
         for payload in payloads:
-            assert Decoded(site, SWITCH, payload).switches == [("branch-7", position, NOW)]
+            assert Decoded(site, SWITCH, payload).switches == [("branch-7", position, None)]
 
 
 def test_a_retained_message_is_only_as_fresh_as_its_own_time(site):
@@ -158,8 +158,8 @@ MAPPED = [
         [("v1", 1.5, 9)],
         [("branch-7", False, 9)],
     ),
-    ("site/4/p", 2.5, [("p4", 2.5, NOW)], []),
-    ("site/7/branch-", "open", [], [("branch-7", False, NOW)]),
+    ("site/4/p", 2.5, [("p4", 2.5, None)], []),
+    ("site/7/branch-", "open", [], [("branch-7", False, None)]),
     (
         "records",
         {"t": 5, "items": [{"tag": "v1", "v": 1, "q": "ok"}, {"tag": "p4", "v": 2, "t": 6}]},
@@ -243,11 +243,11 @@ def test_fuzzed_payloads_give_only_usable_readings_or_refusals(site):
             if isinstance(event, Refusal):
                 assert encode(event.reason)
             elif isinstance(event, SwitchEvent):
-                assert 0 <= event.time <= NOW + 300
+                assert not (event.time < 0 or event.time > NOW + 300)
             else:
                 taken = (Batch.of([event]) if isinstance(event, Reading) else event).readings
                 assert (abs(taken.value) <= 1e15).all()
-                assert ((taken.time >= 0) & (taken.time <= NOW + 300)).all()
+                assert not ((taken.time < 0) | (taken.time > NOW + 300)).any()
                 assert not (taken.sigma <= 0).any()
     assert seen == {Reading, Batch, SwitchEvent, Refusal}
 

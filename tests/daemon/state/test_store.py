@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gridtrack import Alarm, InputError
+from gridtrack.results import Checkpoint
 from gridtrackd.config.settings import StateSettings
-from gridtrackd.ingest.events import SwitchEvent
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.state.store import Store, read_history
 
@@ -29,10 +29,10 @@ def opened(path, **settings):
 
 def filled(path):
     store, *_ = opened(path)
-    store.save_positions([SwitchEvent("cb", False, 5, 5), SwitchEvent("cb", True, 4, 6)])
-    store.save_positions([SwitchEvent("moving", None, 7, 7)])
+    store.save_positions({"cb": (False, 5)})
+    store.save_positions({"moving": (None, 7)})
     store.save_alarms([RAISED], [RAISED])
-    store.save_readings(READINGS)
+    store.save_checkpoint(Checkpoint(READINGS, {}, []))
     return store
 
 
@@ -58,10 +58,10 @@ def test_the_history_is_bounded_by_count_and_age(path):
     store, *_ = opened(path, history_events=3)
     store.save_alarms([replace(RAISED, id="old")], [])
     store.save_alarms([replace(RAISED, id=name) for name in "abc"], [])
-    store.save_readings(None)
+    store.save_checkpoint(None)
     assert [alarm.id for alarm in read_history(path)] == ["a", "b", "c"]
     assert [alarm.id for alarm in read_history(path, limit=2)] == ["b", "c"]
-    opened(path, history_days=1e-12)[0].save_readings(None)
+    opened(path, history_days=1e-12)[0].save_checkpoint(None)
     assert read_history(path) == []
 
 
@@ -100,7 +100,8 @@ def test_fuzzed_state_files_load_or_are_refused(path):
 
 
 @pytest.mark.parametrize(
-    ("pragma", "message"), [("user_version = 2", "state format 2"), ("application_id = 1", "not a")]
+    ("pragma", "message"),
+    [("user_version = 99", "state format 99"), ("application_id = 1", "not a")],
 )
 def test_another_versions_or_programs_database_is_left_alone(path, pragma, message):
     filled(path).close()
@@ -125,11 +126,11 @@ def test_what_a_full_disk_refused_is_written_once_there_is_room(path):
     store._database.execute("PRAGMA max_page_count = 1")  # SQLite's own "disk is full"
     large = replace(RAISED, id="b", points=[str(number) for number in range(20_000)])
     assert store.save_alarms([large], [large])
-    store.save_positions([SwitchEvent("cb", True, 9, 9)])
+    store.save_positions({"cb": (True, 9)})
     assert not store.ok
     assert read_history(path) == [RAISED]
     store._database.execute("PRAGMA max_page_count = 100000")
-    store.save_readings(None)
+    store.save_checkpoint(None)
     assert store.ok
     assert read_history(path) == [RAISED, large]
     checkpoint = opened(path)[1]

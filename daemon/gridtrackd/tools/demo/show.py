@@ -24,9 +24,8 @@ from gridtrackd.tools.simulator import Simulator, publish
 from gridtrackd.tools.terminal import say
 
 SCANS_PER_S = 2
-# Short enough that a visitor sees silence caught; and at two scans a second, the default rate of
-# false alarms would show one a minute.
-OPTIONS = Options(false_alarm_rate=1e-4, scan_window_s=0.2, fresh_for_s=2.0, stale_after_s=3.0)
+# Short enough that a visitor sees silence caught.
+OPTIONS = Options(scan_window_s=0.2, fresh_for_s=2.0, stale_after_s=3.0)
 
 
 def example_folder() -> Path:

@@ -15,10 +15,16 @@ from aiohttp import web
 from gridtrack.alarms import Alarm
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
-from gridtrack.results import Estimate
+from gridtrack.results import Estimate, Suspicion
 from gridtrackd.config.settings import Settings
 from gridtrackd.output.payloads import encode
-from gridtrackd.web.dashboard.views import View, alarm_view, estimate_view, network_view
+from gridtrackd.web.dashboard.views import (
+    View,
+    alarm_view,
+    estimate_view,
+    network_view,
+    suspicion_view,
+)
 
 # Only the demo sets this: it lists the buttons that the page shows.
 FAULT_BUTTONS = web.AppKey[Callable[[], list[View]]]("fault_buttons")
@@ -52,6 +58,7 @@ class Shown(Protocol):
     points: Points
     last_scan: Estimate | None
     recent_alarms: deque[Alarm]
+    last_suspicion: tuple[Suspicion, float] | None
 
     @property
     def broker_connected(self) -> bool: ...
@@ -129,6 +136,7 @@ class _Board:
             "reading_age_s": None if read_at is None else time.time() - read_at,
             "overdue_s": service.settings.estimator.fresh_for_s,
             "recent_alarms": [alarm_view(alarm) for alarm in recent],
+            "suspicion": suspicion_view(service.last_suspicion, time.time()),
             "faults": request.app.get(FAULT_BUTTONS, list)(),
         }
         if request.query.get("seen") == state["revision"]:

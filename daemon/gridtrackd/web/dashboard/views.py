@@ -8,7 +8,7 @@ from gridtrack.alarms import Alarm
 from gridtrack.arrays import Floats
 from gridtrack.model.points import Points, point_bus, point_switch
 from gridtrack.network.model import Network
-from gridtrack.results import Estimate
+from gridtrack.results import Estimate, Suspicion
 from gridtrackd.web.dashboard.layout import lay_out
 
 WORST_RESIDUALS = 8
@@ -81,6 +81,10 @@ def estimate_view(network: Network, points: Points, estimate: Estimate) -> View:
 
 def alarm_view(alarm: Alarm) -> View:
     return {name: getattr(alarm, name) for name in ("id", "kind", "state", "time", "message")}
+
+
+def suspicion_view(last: tuple[Suspicion, float] | None, now: float) -> View | None:
+    return {"points": last[0].points, "age_s": now - last[1]} if last else None
 
 
 def _alarm_places(network: Network, points: Points, alarm: Alarm) -> View:

@@ -8,8 +8,10 @@ const KINDS = {
   unobservable: "Unobservable",
   stale: "Stale readings",
   diverged: "Diverged",
+  clock: "Clock",
 };
 const MOST_ALARMS = 100;
+const SUSPICION_SHOWN_S = 5;
 const FULL_BAR = 6; // the normalized residual that fills its bar
 
 export const byId = (id) => document.getElementById(id);
@@ -49,10 +51,13 @@ export function showDaemonGone(since) {
   set("age", "Unknown");
 }
 
-export function showStatus({ broker_connected, reading_age_s: age, overdue_s }, estimate) {
+export function showStatus({ broker_connected, reading_age_s: age, overdue_s, suspicion }, estimate) {
   const overdue = age != null && age > overdue_s;
   set("broker", broker_connected ? "Connected" : "Gone", broker_connected ? "good" : "bad");
   set("age", age == null ? "None yet" : `${duration(age)} ago`, overdue ? "warn" : "");
+  const suspect = suspicion?.age_s < SUSPICION_SHOWN_S;
+  const passing = estimate ? "Passing" : "–";
+  set("suspicion", suspect ? `Suspect ${suspicion.points.join(", ")}` : passing, suspect ? "warn" : "");
   showEstimate(estimate);
   if (!broker_connected) {
     warn("The broker is gone, so no readings arrive. The daemon keeps trying to connect.", "bad", true);

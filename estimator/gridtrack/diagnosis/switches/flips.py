@@ -12,11 +12,9 @@ from math import comb
 import numpy as np
 
 from gridtrack.arrays import Floats, Ints
-from gridtrack.diagnosis.topology.generalized import Generalized
-
-Move = frozenset[int]
-_MOST_COMBINATIONS = 3000  # of one size in one substation
-_BEAM, _GROWTH_ROUNDS = 8, 3
+from gridtrack.diagnosis.prices import FEW, MOST_COMBINATIONS, SEVERAL
+from gridtrack.diagnosis.switches.generalized import Generalized
+from gridtrack.diagnosis.switches.positions import Move
 
 
 def rank_moves(
@@ -51,10 +49,11 @@ def rank_moves(
 
     score({seed for seed in seeds if seed <= set(breakers.tolist())})
     for station in stations:
-        for size in (size for size in (1, 2, 3) if comb(len(station), size) <= _MOST_COMBINATIONS):
-            score(set(map(frozenset, combinations(station.tolist(), size))))
-    for _ in range(_GROWTH_ROUNDS):
-        best = sorted(objective, key=lambda move: objective[move] + price(move))[:_BEAM]
+        for size in range(1, FEW + 1):
+            if comb(len(station), size) <= MOST_COMBINATIONS:
+                score(set(map(frozenset, combinations(station.tolist(), size))))
+    for _ in range(FEW):
+        best = sorted(objective, key=lambda move: objective[move] + price(move))[:SEVERAL]
         neighbours = {move ^ {breaker} for move in best for breaker in breakers.tolist()}
         score(neighbours | {one | two for one, two in combinations(best, 2)})
     return objective

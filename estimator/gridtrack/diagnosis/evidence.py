@@ -1,0 +1,96 @@
+"""The one test, made in the linear model without touching the factor.
+
+An explanation frees some directions B in the readings. With W the weights, r the residuals and S
+the projection onto them, its multipliers are λ = BᵀWr and their covariance is F = BᵀWSB. Its size
+is F⁻¹λ, and it lowers J by λᵀF⁻¹λ. For a meter B is a unit vector, and λ/√F its normalized
+residual.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gridtrack.arrays import Floats, inner
+from gridtrack.diagnosis.prices import BEAM, CONSTRAINT_CHECKABLE
+from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
+from gridtrack.solvers.solution import CHECKABLE, Solution
+
+
+class Test(NamedTuple):
+    gain: float  # the fall in J
+    cosine: float  # near 1, the directions explain all that there is
+    normalized: Floats  # each multiplier over its deviation; zero if nothing checks it
+    size: Floats
+    deviation: Floats  # of the size
+    traces: Floats  # by direction and row: the residuals that a unit of it leaves
+
+
+class Evidence:
+    """A solution's residuals and their covariance. Constraints take part through multipliers.
+
+    Of one that is only linearised, the residuals are those that its step would leave.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, linear, used = solution, solution.linear, solution.used
+        constraints = solution.problem.constraints
+        self.residual = np.where(used, solution.residual, 0.0)
+        if solution.converged:
+            self.residual[constraints] = solution.shift
+        else:
+            self.residual -= linear.factor.times(linear.solution()) * used
+        self.variance = np.where(used, solution.residual_variance, np.inf)
+        self._columns: dict[int, Floats] = {}
+        # A constraint's variance is a tiny difference that needs its own walk, so only the most
+        # strained ones get one.
+        for row in constraints.start + np.argsort(-abs(self.residual[constraints]))[:BEAM]:
+            own = solution.scan.sigma[row] ** 2
+            if used[row] and (omega := own - linear.row_variance(row)) > CONSTRAINT_CHECKABLE * own:
+                self.variance[row] = omega
+
+    @cached_property
+    def score(self) -> Floats:
+        """By row: the gain of freeing that row alone."""
+        return np.square(self.residual) / self.variance
+
+    @cached_property
+    def objective(self) -> float:
+        return inner(self.solution.weight * self.residual, self.residual)
+
+    def column(self, row: int) -> Floats:
+        """The covariance of every residual with this row's."""
+        if row not in self._columns:
+            column = -self.solution.linear.influence(row) * self.solution.used
+            column[row] += self.solution.scan.sigma[row] ** 2
+            self._columns[row] = column
+        return self._columns[row]
+
+    def likeness(self, row: int) -> Floats:
+        """By row: the cos² between its direction and this row's."""
+        return np.square(self.column(row)) / self.variance / float(self.variance[row])
+
+    def test(self, directions: Floats) -> Test:
+        """`directions` has a line for each, by row. Each costs one solve."""
+        solution, linear = self.solution, self.solution.linear
+        pulls = directions * solution.weight
+        fitted = [
+            linear.factor.times(linear.solve(linear.factor.times_transposed(p))) for p in pulls
+        ]
+        traces = (directions - fitted) * solution.used
+        multipliers = np.einsum("kn,n", pulls, self.residual)
+        covariance = np.einsum("kn,jn,n", traces, traces, solution.weight)
+        # Judged against what the rows would show if nothing absorbed it.
+        pulls[:, solution.problem.constraints] *= CONSTRAINT_TIGHTNESS**2
+        whole = np.einsum("kn,kn->k", pulls, directions)
+        scale = np.divide(1, np.sqrt(whole), np.zeros(len(whole)), where=whole > 0)
+        values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+        kept = vectors[:, values > CHECKABLE] * scale[:, None]
+        inverse = kept / values[values > CHECKABLE] @ kept.T
+        own = np.where(covariance.diagonal() > CHECKABLE * whole, covariance.diagonal(), np.inf)
+        size = inverse @ multipliers
+        gain = float(multipliers @ size)
+        cosine = float(np.sqrt(min(gain / self.objective, 1))) if gain > 0 else 0.0
+        return Test(
+            gain, cosine, multipliers / np.sqrt(own), size, np.sqrt(inverse.diagonal()), traces
+        )

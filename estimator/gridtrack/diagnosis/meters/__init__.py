@@ -1,0 +1,1 @@
+"""Bad meters as an explanation."""

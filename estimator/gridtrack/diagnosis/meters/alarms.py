@@ -1,0 +1,153 @@
+"""The `bad_data` alarms: one for each confirmed finding, worded when it is raised."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gridtrack.alarms import Alarm, name_some
+from gridtrack.arrays import Bools
+from gridtrack.diagnosis.meters.identify import look_alikes
+from gridtrack.diagnosis.meters.record import Record
+from gridtrack.diagnosis.meters.screen import Screen, Verdict
+from gridtrack.diagnosis.prices import FEW
+from gridtrack.model.points import Points
+from gridtrack.solvers.solution import CHECKABLE, Solution
+
+_ACTIONS = {
+    "kept": " No point can be spared here, so the error stays in the estimate.",
+    "recovered": " Its value is recovered from the others.",
+    "removed": " It is left out of the estimate.",
+    "impossible": " It is left out of the estimate.",
+}
+
+
+class MeterAlarms:
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._alarms: dict[int, Alarm] = {}
+        self.waiting: list[int] = []  # rows that are blamed, but raise no alarm yet
+
+    def resume(self, points: Points, alarms: Iterable[Alarm]) -> None:
+        for alarm in alarms:
+            if alarm.kind == "bad_data" and alarm.points and alarm.points[0] in points.index:
+                row, details = points.index[alarm.points[0]], alarm.details
+                self._alarms[row], to_pu = alarm, points.to_pu[row]
+                sizes = np.array([details.get("measured"), details.get("estimated")], np.float64)
+                measured, implied = sizes * to_pu
+                is_out = details.get("action") in ("removed", "recovered") and not alarm.buses
+                self._record.resume(row, measured, measured - implied, is_out)
+
+    def findings(self, screen: Screen, verdict: Verdict, impossible: Bools) -> list[Alarm]:
+        """`impossible` marks, by point, the values that never reached the fit."""
+        solution, known = verdict.solution, self._alarms
+        remedy = "recovered" if screen.solver.recover else "removed"
+        actions = dict.fromkeys(np.flatnonzero(solution.scan.left_out).tolist(), remedy)
+        actions |= dict.fromkeys(verdict.kept, "kept")
+        # Noise decides which member of a critical set comes out on top.
+        ids, groups = solution.problem.points.ids, dict[str, Alarm]()
+        for alarm in known.values():
+            groups |= dict.fromkeys(
+                alarm.points if alarm.details["action"] == "kept" else (), alarm
+            )
+        known = known | {
+            r: groups[ids[r]] for r in verdict.kept if r < len(ids) and ids[r] in groups
+        }
+        self.waiting = [r for r in actions if not (r in known or self._record.is_confirmed(r))]
+        actions |= dict.fromkeys(np.flatnonzero(impossible).tolist(), "impossible")
+        self._alarms = {
+            row: known.get(row) or _describe(solution, row, action)
+            for row, action in actions.items()
+            if row not in self.waiting
+        }
+        findings = [*self._alarms.values(), *_lit_but_dead(solution)]
+        fails = solution.converged and not verdict.kept and not screen.objective_passes(solution)
+        if self._record.misfit_is_confirmed(solution, fails):
+            findings.append(_describe_misfit(solution, screen.limits.objective(solution.dof)))
+        return findings
+
+    def notes(self, points: Points) -> list[str]:
+        if not self.waiting:
+            return []
+        names = name_some([points.ids[row] for row in self.waiting])
+        return [f"In doubt until further reports confirm or clear it: {names}."]
+
+
+def _describe(solution: Solution, row: int, action: str) -> Alarm:
+    points, model, scan = solution.problem.points, solution.model, solution.scan
+    if row >= len(points):
+        return _describe_constraint(solution, row, action)
+    name, to_pu = points.ids[row], points.to_pu[row]
+    measured = float(scan.value[row] / to_pu)
+    details: dict[str, object] = {"measured": measured, "action": action}
+    details |= dict.fromkeys(["estimated", "error_sigma", "normalized_residual"])
+    verdict = "is physically impossible" if action == "impossible" else "the others contradict"
+    message, group = f"Point {name} reads {measured:.6g}, which {verdict}.", [row]
+    predicted = solution.converged and solution.coverage.predictable[row]
+    own, is_in = scan.sigma[row] ** 2, action == "kept"
+    omega = own + (-1 if is_in else 1) * solution.variances.of_row[row] if predicted else 0.0
+    if omega > CHECKABLE * own:
+        error, sign = solution.residual[row] * (own / omega if is_in else 1), np.sign(to_pu)
+        # h is free of cancellation against a huge value.
+        implied = (
+            scan.value[row] - error if is_in or model.traits.is_angle[row] else solution.h[row]
+        )
+        details["estimated"] = estimated = float(implied / to_pu)
+        details["error_sigma"] = float(sign * error / scan.sigma[row])
+        details["normalized_residual"] = float(sign * solution.residual[row] / np.sqrt(omega))
+        message = (
+            f"Point {name} reads {measured:.6g} where the other meters imply {estimated:.6g}, "
+            f"an error of {abs(error) / scan.sigma[row]:.3g}σ."
+        )
+        group = [row] if action == "impossible" else look_alikes(solution, row)
+    names = [points.ids[member] for member in group]
+    if len(names) > 1:
+        message += f" The data cannot tell it from {name_some(names[1:])}: any one may be at fault."
+    message += _ACTIONS[action]
+    if solution.method == "dc" and predicted:
+        message += " The DC model's own error, such as losses, can also cause this."
+    return Alarm("bad_data", message, points=names, details=details)
+
+
+def _describe_constraint(solution: Solution, row: int, action: str) -> Alarm:
+    model, network = solution.model, solution.model.network
+    bus = network.buses.ids[model.bus[row]]
+    p_mw, q_mvar = solution.h[row - model.half[row] :][:2] * network.base_mva
+    message = (
+        f"Bus {bus} is taken to have no injection, but the meters around it show "
+        f"{p_mw:.4g} MW and {q_mvar:.4g} Mvar. Check zero_injection and the network."
+    )
+    return Alarm("bad_data", message, buses=[bus], details={"action": action})
+
+
+def _lit_but_dead(solution: Solution) -> list[Alarm]:
+    """One alarm for each dead island in which a voltage is read."""
+    if not len(rows := np.flatnonzero(solution.lit_but_dead)):
+        return []
+    points, bus, network = solution.problem.points, solution.model.bus, solution.model.network
+    island, alarms = solution.frame.islands.of_bus[bus[rows]], []
+    for own in (rows[island == one] for one in np.unique(island)):
+        names = [points.ids[row] for row in own]
+        buses = [network.buses.ids[one] for one in np.unique(bus[own])]
+        measured = float(solution.scan.value[own[0]] / points.to_pu[own[0]])
+        message = (
+            f"No source reaches bus {name_some(buses)}, yet {name_some(names)} reads a voltage "
+            "there. A switch is wrongly reported open, a source is missing from the network, or "
+            "the meter is stuck."
+        )
+        details = {"measured": measured, "estimated": 0.0, "action": "removed"}
+        details |= dict.fromkeys(["error_sigma", "normalized_residual"])
+        alarms.append(Alarm("bad_data", message, points=names, buses=buses, details=details))
+    return alarms
+
+
+def _describe_misfit(solution: Solution, limit: float) -> Alarm:
+    points = solution.problem.points
+    score = (solution.normalized**2 * solution.used)[: len(points)]
+    worst = [points.ids[row] for row in np.argsort(-score)[: 2 * FEW]]
+    message = (
+        f"The readings disagree as a whole (J = {solution.objective:.1f}, limit {limit:.1f}) and "
+        f"no single point explains it; the worst are {name_some(worst)}. "
+        "Check the sigmas and the network data."
+    )
+    details = {"objective": solution.objective, "threshold": limit, "worst_points": worst}
+    return Alarm("bad_data", message, details=details)

@@ -1,0 +1,175 @@
+"""Each point's record from report to report: what it is blamed for, and how sure that is.
+
+A run of reports has the sum S of its normalized residuals, with variance V, and the score S²/V. A
+run ends when the last report alone says more.
+"""
+
+import numpy as np
+
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.diagnosis.meters.identify import likeness_to
+from gridtrack.diagnosis.meters.screen import Screen, Verdict
+from gridtrack.diagnosis.prices import (
+    AGREES,
+    CONSTRAINT_PRICE,
+    MOST_REPORTS_CARRIED,
+    SEVERAL,
+    Limits,
+)
+from gridtrack.memory import Remembers
+from gridtrack.options import Options
+from gridtrack.solvers.solution import Solution
+from gridtrack.solvers.solver import Solver
+from gridtrack.timeline.line import Timeline
+
+
+class Record(Remembers):
+    """Arrays are by point, in per unit."""
+
+    BY_POINT = (
+        "left_out",
+        "value",
+        "error",
+        "_blamed_at",
+        "_waits_until",
+        "_sum",
+        "_variance",
+        "_run",
+    )
+    PLAIN = ("_misfit_since",)
+
+    def __init__(
+        self, solver: Solver, limits: Limits, timeline: Timeline, options: Options
+    ) -> None:
+        self._limits, self._timeline, self._options = limits, timeline, options
+        self._carries = options.confirm_alarms is True
+        count, self._rows = len(solver.problem.points), solver.problem.row_count
+        self.rows_left_out = np.zeros(self._rows, np.bool_)
+        self.left_out = self.rows_left_out[:count]
+        self.value, self.error = np.full((2, count), np.nan)  # of the reading that was blamed
+        self._blamed_at = np.full(count, np.inf)  # that reading's time
+        self._waits_until = np.full(count, -np.inf)  # for its neighbours' reports
+        self._sum, self._variance, self._run = np.zeros(count), np.zeros(count), np.zeros(count)
+        self._misfit_since = np.inf
+        self._plain_price = np.full(self._rows, limits.residual)
+        self._plain_price[count:] += CONSTRAINT_PRICE
+        self._no_bound = np.full(self._rows, np.inf)
+
+    def screen(self, solver: Solver, solution: Solution) -> Screen:
+        """This scan's rules. Evidence carried over lowers a point's price."""
+        ageing, price, within = self._timeline.ageing, self._plain_price, self._no_bound
+        if self._carries and len(rows := np.flatnonzero(ageing.new & (self._run > 1))):
+            variance = self._variance_with_next(solution, rows)
+            needed = np.sqrt(self._limits.sure.residual * variance) - abs(self._sum[rows])
+            needed[self._sum[rows] * solution.residual[rows] < 0] = np.inf
+            price = price.copy()
+            price[rows] = np.minimum(np.maximum(np.maximum(needed, 0) ** 2, AGREES), price[rows])
+        limit = price
+        if ageing.leftover.any():
+            price = price.copy()
+            price[np.flatnonzero(ageing.excusable & ~ageing.new)] = np.inf
+        if (self._carries or ageing.leftover.any()) and self.left_out.any():
+            # A weak error, or any beside widened readings, seems to agree; it must also have
+            # shrunk.
+            within = within.copy()
+            within[: len(self.error)] = np.where(np.isnan(self.error), np.inf, abs(self.error) / 2)
+        return Screen(solver, self._limits, price, limit, within)
+
+    def mended(self, solution: Solution) -> Ints:
+        """The rows that are left out, can no longer be checked, and look right again."""
+        rows = np.flatnonzero(solution.scan.left_out & ~solution.coverage.predictable)
+        points = rows[rows < len(self.value)]
+        change = solution.scan.value[points] - self.value[points]
+        is_still_wrong = abs(change + self.error[points]) >= abs(change)
+        is_still_wrong &= solution.coverage.energised[solution.model.bus[points]]
+        return np.setdiff1d(rows, points[is_still_wrong])
+
+    def enter(self, verdict: Verdict, new: Bools) -> None:
+        """Take in a scan's verdict."""
+        solution, time, meters = verdict.solution, self._timeline.latest.time, slice(len(new))
+        self.rows_left_out[:] = solution.scan.left_out
+        if self._carries and solution.converged:
+            self._carry(solution, np.flatnonzero(new))
+        blamed = self.left_out.copy()
+        blamed[[row for row in verdict.kept if row < len(blamed)]] = True
+        was_blamed = self._blamed_at < np.inf
+        if (freed := was_blamed & ~blamed).any():
+            self._blamed_at[freed], self.error[freed], self._waits_until[freed] = (
+                np.inf,
+                np.nan,
+                -np.inf,
+            )
+            self._run[freed & ~new] = 0
+        for row in np.flatnonzero(blamed & ~was_blamed).tolist():
+            self._blamed_at[row], self.value[row] = time[row], solution.scan.value[row]
+            if solution.converged and np.isfinite(solution.residual_variance[meters][row]):
+                self.error[row] = solution.residual[row]
+                self._waits_until[row] = self._witnesses_due(solution, row)
+
+    def resume(self, row: int, value: float, error: float, left_out: bool) -> None:
+        """Take up a finding whose alarm an earlier run raised."""
+        self.left_out[row] = left_out
+        if self._blamed_at[row] == np.inf:
+            self.value[row], self.error[row], self._blamed_at[row] = value, error, -np.inf
+
+    def is_confirmed(self, row: int) -> bool:
+        """Whether a finding has waited long enough for its alarm."""
+        if row >= len(self.value):
+            return True
+        now, blamed_at = self._timeline.now, self._blamed_at[row]
+        if now >= blamed_at + self._options.stale_after_s:
+            return True
+        if self._timeline.latest.time[row] <= blamed_at and now < self._waits_until[row]:
+            return False
+        if not self._carries or np.isnan(self.error[row]):
+            return True
+        return bool(self._sum[row] ** 2 > self._limits.sure.residual * self._variance[row])
+
+    def misfit_is_confirmed(self, solution: Solution, fails: bool) -> bool:
+        """Whether J is too high beyond doubt, or has been since before all the readings in it."""
+        self._misfit_since = min(self._misfit_since, self._timeline.now) if fails else np.inf
+        if not (fails and self._carries):
+            return fails
+        periodic = solution.used[: len(self.value)] & ~self._timeline.on_change
+        has_lasted = (self._timeline.latest.time[periodic] > self._misfit_since).all()
+        if has_lasted or solution.objective > self._limits.sure.objective(solution.dof):
+            self._misfit_since = -np.inf
+        return self._misfit_since == -np.inf
+
+    def _carry(self, solution: Solution, rows: Ints) -> None:
+        last, variance = solution.normalized[rows], self._variance_with_next(solution, rows)
+        total, run = self._sum[rows] + last, self._run[rows] + 1
+        goes_on = (run > 1) & (total**2 > last**2 * variance) & (self._sum[rows] * last > 0)
+        # A longer run is scaled down, which keeps its mean and forgets its start.
+        share = np.minimum(1, MOST_REPORTS_CARRIED / run)
+        self._sum[rows] = np.where(goes_on, total * share, last)
+        self._variance[rows] = np.where(goes_on, variance * share, 1.0)
+        self._run[rows] = np.where(goes_on, run * share, 1)
+
+    def _variance_with_next(self, solution: Solution, rows: Ints) -> Floats:
+        """Successive residuals share the noise of neighbours that have not reported in between."""
+        ageing, variance = self._timeline.ageing, self._variance[rows] + 1
+        if not (solution.converged and ageing.leftover.any()):
+            return variance
+        fitted, own = solution.variances.of_row[rows], solution.scan.sigma[rows] ** 2
+        shared = np.minimum(fitted / np.where(solution.used[rows], own, own + fitted), 1)
+        oldest = self._timeline.latest.time[ageing.leftover].min()
+        return np.where(
+            oldest <= ageing.previous_time[rows], variance + 2 * self._run[rows] * shared, variance
+        )
+
+    def _witnesses_due(self, solution: Solution, row: int) -> float:
+        """Where stations report in turn, a real change shows in one meter first.
+
+        Return the time by which its neighbours will have borne it out or not.
+        """
+        timeline, options = self._timeline, self._options
+        time, previous = timeline.latest.time, timeline.ageing.previous_time
+        if not timeline.ageing.leftover.any():
+            return -np.inf
+        likeness = likeness_to(solution, row)[0][: len(time)]
+        near = np.argsort(-likeness)[: min(SEVERAL, np.count_nonzero(likeness))]
+        near = near[timeline.ageing.leftover[near] & np.isfinite(previous[near])]
+        in_turn = near[abs(time[near] - previous[row]) > options.scan_window_s]
+        due = 2 * time[in_turn] - previous[in_turn]
+        return float(due.max(initial=-np.inf)) + options.longest_scan_s

@@ -1,0 +1,1 @@
+"""Wrong switch positions as an explanation."""

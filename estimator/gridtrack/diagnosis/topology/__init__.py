@@ -1,1 +1,0 @@
-"""Wrong switches: `zone` and `subnetwork` narrow down, `breakers` names, `search` confirms."""

@@ -1,0 +1,97 @@
+"""What a scan's positions and rows determine, before any value is fitted."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gridtrack.arrays import Bools, Ints
+from gridtrack.model.columns import ACTIVE
+from gridtrack.model.rows import Model
+from gridtrack.network.topology import Islands, conducting, find_islands
+from gridtrack.observability.coverage import Coverage, find_coverage
+from gridtrack.solvers.problem import Problem
+from gridtrack.solvers.scan import Scan
+
+# A voltage meter shows a dead bus below the first and a live one above the second.
+DARK_PU, LIT_PU = 0.1, 0.5
+CLEAR_SIGMAS = 6.0  # a reading this far from zero is not noise
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    problem: Problem
+    model: Model  # the problem's, with the scan's parameters
+    positions: Bools
+    closed: Bools  # the switches that conduct
+    wired: Islands  # by the positions and the generator table alone
+    islands: Islands  # and by what the meters show
+    offered: Bools  # by row: counted on for observability
+    anchors: Ints
+    coverage: Coverage
+
+    @cached_property
+    def known_buses(self) -> Bools:
+        """By bus: both its angle and its magnitude are determined."""
+        columns, known = self.model.columns, self.coverage.known
+        return (columns.angles(known) & columns.magnitudes(known))[self.model.node_of_bus]
+
+    @cached_property
+    def unknown_count(self) -> int:
+        return int(np.count_nonzero(~self.coverage.pinned))
+
+    def holding(self, columns: Ints) -> "Frame":
+        """With these columns fixed wherever the start has them."""
+        pinned = self.coverage.pinned.copy()
+        pinned[columns] = True
+        return replace(self, coverage=replace(self.coverage, pinned=pinned))
+
+
+def find_frame(
+    problem: Problem, scan: Scan, offered: Bools, angles_only: bool, like: Frame | None
+) -> Frame:
+    """`like` is an earlier frame, whose parts are reused where they still hold."""
+    if like and np.array_equal(scan.positions, like.positions):
+        problem, closed, wired = like.problem, like.closed, like.wired
+        model = like.model.with_parameters(scan.parameters)
+    else:
+        problem, like = (like.problem if like else problem).for_positions(scan.positions), None
+        closed = conducting(problem.network, scan.positions)
+        wired = find_islands(problem.network, scan.positions)
+        model = problem.model.with_parameters(scan.parameters)
+    islands = _metered_islands(model, closed, wired, scan)
+    if (
+        like
+        and np.array_equal(offered, like.offered)
+        and np.array_equal(islands.energised, like.islands.energised)
+        and np.array_equal(scan.anchors, like.anchors)
+    ):
+        return like if model is like.model else replace(like, model=model)
+    coverage = find_coverage(model, closed, islands, offered, scan.anchors, angles_only)
+    return Frame(
+        problem, model, scan.positions, closed, wired, islands, offered, scan.anchors, coverage
+    )
+
+
+def _metered_islands(model: Model, closed: Bools, wired: Islands, scan: Scan) -> Islands:
+    """The meters overrule the generator table on which islands are alive.
+
+    An island is dead if its voltage and power meters all read zero, and alive if they show both
+    a voltage and a source or a flow inside it.
+    """
+    is_voltage = scan.live & model.traits.is_magnitude
+    at_zero = is_voltage & (scan.value < DARK_PU)
+    if wired.energised.all() and not at_zero.any():
+        return wired
+
+    def has(rows: Bools) -> Bools:
+        return np.isin(wired.of_bus, wired.of_bus[model.bus[rows]])
+
+    has_power = scan.live & model.traits.is_flow & (abs(scan.value) > CLEAR_SIGMAS * scan.sigma)
+    dark = has(at_zero) & ~has(has_power | (is_voltage & ~at_zero))
+    generates = (model.half == ACTIVE) & (scan.value > 0)
+    inside = np.where(model.is_injection, generates, np.append(closed, False)[model.switch])
+    lit = has(~scan.outdated & is_voltage & (scan.value > LIT_PU))
+    lit &= has(~scan.outdated & has_power & inside)
+    alive = (wired.energised & ~dark) | (lit & model.network.buses.in_service)
+    return Islands(wired.of_bus, alive)

@@ -1,0 +1,167 @@
+"""From a scan and a start to a solution."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gridtrack.arrays import Bools, Floats
+from gridtrack.network.parameters import Parameters
+from gridtrack.options import Method
+from gridtrack.solvers.decoupled import alternate
+from gridtrack.solvers.frame import Frame, find_frame
+from gridtrack.solvers.least_squares import Iterate, LeastSquares
+from gridtrack.solvers.newton import minimise, shortened
+from gridtrack.solvers.problem import Problem
+from gridtrack.solvers.scan import Scan
+from gridtrack.solvers.solution import Solution
+from gridtrack.solvers.start import Start, aligned, carried_over, flat_start, unwound
+
+_MOST_WEIGHT_CHANGES = 2000  # before a factor is renewed to shed rounding
+# Across a branch. A transformer's shift is at most half a turn, so more is a turn too many.
+_WIDEST_ANGLE_RAD = 1.5 * np.pi
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    problem: Problem
+    method: Method
+    recover: bool = False  # keep left-out rows in the factor
+
+    @cached_property
+    def modelled(self) -> Bools:
+        """By row: the method has an equation for it."""
+        return self.problem.model.traits.in_dc_model | (self.method != "dc")
+
+    @property
+    def exact(self) -> "Solver":
+        """The solver whose factor gives the true variances of this one's model."""
+        return replace(self, method="full") if self.method == "decoupled" else self
+
+    def scan(
+        self,
+        value: Floats,
+        sigma: Floats,
+        live: Bools,
+        positions: Bools,
+        *,
+        left_out: Bools | None = None,
+        outdated: Bools | None = None,
+        parameters: Parameters | None = None,
+    ) -> Scan:
+        """A scan from arrays by point, except for `left_out`, which is by row."""
+        problem = self.problem
+        zeros = np.zeros(problem.row_count - len(value))
+        no, none = zeros.astype(np.bool_), np.zeros(problem.row_count, np.bool_)
+        live = np.concatenate([live, ~no]) & self.modelled
+        return Scan(
+            np.concatenate([value, zeros]),
+            np.concatenate([sigma, zeros + problem.constraint_sigma]),
+            live,
+            none if left_out is None else left_out & live,
+            none if outdated is None else np.concatenate([outdated, no]),
+            positions,
+            parameters or problem.network.parameters,
+        )
+
+    def frame(self, scan: Scan, like: Frame | None = None, *, expect_all: bool = False) -> Frame:
+        """With `expect_all`, silent points are counted on to report."""
+        offered = (self.modelled if expect_all else scan.live) & ~scan.left_out
+        return find_frame(self.problem, scan, offered, self.method == "dc", like)
+
+    def solve(self, scan: Scan, start: Start | None = None) -> Solution:
+        """The weighted least-squares optimum. A warm start that fails is followed by a cold one."""
+        start = self._framed(scan, start)
+        solution = self._iterate(scan, start)
+        if solution.converged or start.x is None:
+            return solution
+        return self._iterate(scan, solution.cold)
+
+    def solve_exactly(self, solution: Solution) -> Solution:
+        """The same optimum with a new factor, so that its variances are the true ones."""
+        return self.exact.solve(solution.scan, replace(solution.warm, linear=None))
+
+    def spare(self, scan: Scan, rows: list[int], start: Start) -> tuple[Scan, Start]:
+        """The scan without those of the rows that can go with nothing lost from view."""
+        if not rows:
+            return scan, start
+        fewer, before = scan.without(rows), start.frame.coverage
+        frame = self.frame(fewer, start.frame)
+        if frame.coverage.predictable[rows].all() and frame.coverage.same_columns(before):
+            return fewer, carried_over(start, frame, scan.value * scan.live)
+        for row in rows if len(rows) > 1 else ():
+            scan, start = self.spare(scan, [row], start)
+        return scan, start
+
+    def linearise(
+        self, scan: Scan, start: Start | None = None, *, expect_all: bool = False
+    ) -> Solution:
+        """The problem factored at the start's state. It has not converged; see `advance`."""
+        start = self._framed(scan, start, expect_all)
+        problem = LeastSquares(start.frame, scan, self.method, self.recover)
+        x, shift = self._first_state(problem, start)
+        with np.errstate(all="ignore"):
+            here = problem.at(x)
+            linear = problem.linearise(here, shift, start.rotations)
+        return self._solution(problem, Iterate(here, shift, linear, False))
+
+    def advance(self, linearised: Solution) -> Floats:
+        """The state one Gauss-Newton step further."""
+        problem = LeastSquares(linearised.frame, linearised.scan, self.method, self.recover)
+        return linearised.x + shortened(problem, linearised.linear.solution())
+
+    def _framed(self, scan: Scan, start: Start | None, expect_all: bool = False) -> Start:
+        frame = self.frame(scan, start.frame if start else None, expect_all=expect_all)
+        return carried_over(start, frame, scan.value * scan.live) if start else Start(frame)
+
+    def _first_state(self, problem: LeastSquares, start: Start) -> tuple[Floats, Floats]:
+        frame, scan = problem.frame, problem.scan
+        in_force = problem.weight[problem.constraints] > 0
+        shift = np.where(in_force, 0.0 if start.shift is None else start.shift, 0.0)
+        if start.x is not None:
+            return start.x, shift
+        x = aligned(flat_start(frame), frame, scan.value * scan.live)
+        if problem.weight[frame.model.ammeter_rows].any():
+            # At a flat start a current's magnitude has no direction yet; the other rows give one.
+            others = replace(scan, live=scan.live & ~frame.model.traits.is_ammeter)
+            x = self.advance(self.linearise(others, Start(self.frame(others, frame), x)))
+        return x, shift
+
+    def _iterate(self, scan: Scan, start: Start) -> Solution:
+        frame, linear = start.frame, start.linear
+        problem = LeastSquares(frame, scan, self.method, self.recover)
+        empty = frame.problem.coupled if self.method == "full" else frame.problem.decoupled
+        if linear and linear.factor.structure is empty.structure:
+            worn = linear.factor.weight_changes > _MOST_WEIGHT_CHANGES
+            linear = None if worn else linear.reweighted(problem.factor_weight, problem.recovered)
+        else:
+            linear = None
+        iterate = alternate if self.method == "decoupled" else minimise
+        with np.errstate(all="ignore"):
+            end = iterate(problem, *self._first_state(problem, start), linear, start.rotations)
+            if end.converged and len(frame.model.angle_rows):
+                end = end._replace(here=problem.at(unwound(end.here.x, frame, scan.value)))
+        return self._solution(problem, end._replace(converged=_is_a_state(problem, end)))
+
+    def _solution(self, problem: LeastSquares, end: Iterate) -> Solution:
+        x, h, residual, _ = end.here
+        fitted = x, h, residual, problem.weight, end.shift, end.linear
+        return Solution(problem.scan, problem.frame, self.method, end.converged, *fitted)
+
+
+def _is_a_state(problem: LeastSquares, end: Iterate) -> bool:
+    """Whether the iteration ended where a grid can be."""
+    frame, is_determinate = (
+        problem.frame,
+        np.count_nonzero(problem.weight) <= problem.frame.unknown_count,
+    )
+    if is_determinate and problem.merit(end.here, end.shift) > 1:
+        return False  # as many equations as unknowns, and they have no solution
+    if not end.converged or end.linear.factor.rank < frame.unknown_count:
+        return False
+    model, x = frame.model, end.here.x
+    across = abs(model.across(x))
+    in_view = frame.closed[: len(across)] & frame.coverage.branch_known
+    known = model.columns.magnitudes(frame.coverage.known)
+    is_wound = (across[in_view] > _WIDEST_ANGLE_RAD).any()
+    return bool((model.columns.magnitudes(x)[known] > 0).all() and not is_wound)
