@@ -77,7 +77,7 @@ def _read_grid(
     path: Path, switches: Path | None, table: Path | None, *, needs_values: bool
 ) -> tuple["Network", "Points", dict[str, float]]:
     from gridtrack.formats import read_embedded
-    from gridtrack.formats.switches import add_switches
+    from gridtrack.formats.tables.switches import add_switches
 
     if table is not None:
         if needs_values:

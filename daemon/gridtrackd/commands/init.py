@@ -48,7 +48,7 @@ def init(case: Path, directory: Path = Path(), /, *, switches: Path | None = Non
         directory: Where to write; it is made if need be.
         switches: A table of breakers between the case's buses.
     """
-    from gridtrack.formats.points import write_points
+    from gridtrack.formats.tables.points import write_points
     from gridtrack.model.points import standard_plan
 
     network = gridtrack.read_network(case, switches=switches)

@@ -67,7 +67,7 @@ def _table_rows(meters: list["Meter"], points: "Points") -> list[dict[str, str |
 
 
 def _as_csv(rows: list[dict[str, str | float | None]]) -> str:
-    from gridtrack.formats.table import as_text_cell
+    from gridtrack.formats.tables.table import as_text_cell
 
     text = io.StringIO()
     lines = (

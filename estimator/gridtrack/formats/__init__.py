@@ -5,14 +5,14 @@ from pathlib import Path
 from gridtrack.errors import InputError
 from gridtrack.external.table import PseudoTable
 from gridtrack.formats.builder import Embedded
-from gridtrack.formats.matpower import parse_matpower
-from gridtrack.formats.pandapower import parse_pandapower
-from gridtrack.formats.points import gather_points, parse_points
-from gridtrack.formats.power_grid_model import parse_power_grid_model
-from gridtrack.formats.pseudo import parse_pseudo
-from gridtrack.formats.readings import parse_readings
+from gridtrack.formats.matpower.reader import parse_matpower
+from gridtrack.formats.pandapower.reader import parse_pandapower
+from gridtrack.formats.power_grid_model.reader import parse_power_grid_model
 from gridtrack.formats.records import load_json
-from gridtrack.formats.switches import add_switches
+from gridtrack.formats.tables.points import gather_points, parse_points
+from gridtrack.formats.tables.pseudo import parse_pseudo
+from gridtrack.formats.tables.readings import parse_readings
+from gridtrack.formats.tables.switches import add_switches
 from gridtrack.formats.text import FilePath, read_text
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridtrack.errors import InputError
-from gridtrack.formats.points import Point, gather_points
+from gridtrack.formats.tables.points import Point, gather_points
 from gridtrack.model.kinds import KINDS, TRAITS, Kind
 from gridtrack.model.points import Points, point_bus
 from gridtrack.model.units import unit_to_pu

@@ -5,7 +5,7 @@ import pytest
 from pypower.api import ppoption, runpf
 
 from gridtrack import read_network
-from gridtrack.formats.matlab_statements import run_case
+from gridtrack.formats.matpower.statements import run_case
 from gridtrack.network.power_flow import power_flow
 from tests.support.cases import EXAMPLE, MATPOWER_DATA, THREE_BUSES, saved
 

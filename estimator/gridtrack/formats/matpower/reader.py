@@ -6,7 +6,7 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
-from gridtrack.formats.matlab_statements import Field, run_case
+from gridtrack.formats.matpower.statements import Field, run_case
 from gridtrack.formats.problems import Problems
 from gridtrack.network.model import Branches, Buses, Generators, Network
 

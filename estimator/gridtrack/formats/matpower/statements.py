@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gridtrack.formats.matlab_expressions import Evaluator, Matrix
-from gridtrack.formats.matlab_scanner import NAME, STRING, Scanner
+from gridtrack.formats.matpower.expressions import Evaluator, Matrix
+from gridtrack.formats.matpower.scanner import NAME, STRING, Scanner
 
 _HEADER = re.compile(r"[ \t]*(?:(\w+)|\[([\w \t,]*)\])[ \t]*=")
 _TARGETS = re.compile(r"\[(?:[\w \t,~]|\.\.\.[^\n]*\n)*+\]")

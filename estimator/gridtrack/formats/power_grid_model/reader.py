@@ -17,7 +17,7 @@ from gridtrack.formats.builder import (
     leg,
     star_from_pairs,
 )
-from gridtrack.formats.power_grid_model_sensors import SENSORS, Terminal, phases, read_sensors
+from gridtrack.formats.power_grid_model.sensors import SENSORS, Terminal, phases, read_sensors
 from gridtrack.formats.problems import Problems
 from gridtrack.formats.records import Record, as_id, for_each
 from gridtrack.model.kinds import Kind

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gridtrack.errors import InputError
 from gridtrack.formats.builder import Meters, Place, reactive
-from gridtrack.formats.pandapower_tables import Tables
+from gridtrack.formats.pandapower.frames import Tables
 from gridtrack.formats.problems import Problems
 from gridtrack.formats.records import Record, as_id, for_each
 from gridtrack.model.kinds import Kind

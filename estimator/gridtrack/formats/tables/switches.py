@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gridtrack.errors import InputError
-from gridtrack.formats.table import Columns, Row, read_table
+from gridtrack.formats.tables.table import Columns, Row, read_table
 from gridtrack.formats.text import FilePath, read_text
 from gridtrack.network.model import Breakers, Network
 

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from gridtrack.errors import InputError, suggestion
-from gridtrack.formats.decimals import decimal_marks, parse_number
 from gridtrack.formats.problems import Problems
+from gridtrack.formats.tables.decimals import decimal_marks, parse_number
 from gridtrack.formats.text import SAVE_AS_UTF8, UNDECODED
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gridtrack.arrays import Floats, Ints
-from gridtrack.formats.matlab_scanner import NAME, Scanner
+from gridtrack.formats.matpower.scanner import NAME, Scanner
 
 Matrix = np.ndarray[Any, Any]  # two-dimensional, of floats or, from comparisons, of booleans
 

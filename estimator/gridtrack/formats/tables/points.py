@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtrack.errors import InputError
-from gridtrack.formats.table import Columns, Row, as_text_cell, read_table
+from gridtrack.formats.tables.table import Columns, Row, as_text_cell, read_table
 from gridtrack.formats.text import FilePath
 from gridtrack.model.kinds import KINDS, TRAITS, Kind, Site
 from gridtrack.model.points import Points, point_bus

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from gridtrack.errors import InputError
-from gridtrack.formats.table import Columns, Row, read_table
+from gridtrack.formats.tables.table import Columns, Row, read_table
 from gridtrack.model.points import Points
 from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.stamps import parse_time

@@ -7,9 +7,9 @@ import numpy as np
 
 from gridtrack.errors import InputError
 from gridtrack.external.table import PseudoTable
-from gridtrack.formats.points import Point, gather_points, read_point
-from gridtrack.formats.readings import read_time
-from gridtrack.formats.table import Columns, Row, read_table
+from gridtrack.formats.tables.points import Point, gather_points, read_point
+from gridtrack.formats.tables.readings import read_time
+from gridtrack.formats.tables.table import Columns, Row, read_table
 from gridtrack.model.kinds import Kind
 from gridtrack.network.model import Network
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from gridtrack.errors import InputError
 from gridtrack.formats.builder import Builder, Bus, Embedded, Generator, Place, Section, leg
-from gridtrack.formats.pandapower_measurements import read_measurements
-from gridtrack.formats.pandapower_tables import Tables, unpack_net
-from gridtrack.formats.pandapower_transformers import (
+from gridtrack.formats.pandapower.frames import Tables, unpack_net
+from gridtrack.formats.pandapower.measurements import read_measurements
+from gridtrack.formats.pandapower.transformers import (
     WINDINGS,
     TransformerModel,
     characteristic_step,

@@ -1,0 +1,1 @@
+"""pandapower nets saved as JSON."""

@@ -1,0 +1,1 @@
+"""CGMES, PSS/E, UCTE and XIIDM, through pypowsybl."""

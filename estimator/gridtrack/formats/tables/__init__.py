@@ -1,0 +1,1 @@
+"""Tables of points, switches and readings, as CSV or workbooks."""
