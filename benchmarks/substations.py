@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridtrack.formats.tables.points import write_points
+from gridtrack.formats.tables.writing import write_points
 from tests.support.grids import CONFIG, standard
 from tests.support.substations import EXAMPLES, detail, metered
 

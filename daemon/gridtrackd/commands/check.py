@@ -8,43 +8,55 @@ from gridtrack.alarms import name_some
 from gridtrackd.tools.terminal import Failure, counted, note, say
 
 if TYPE_CHECKING:
+    from gridtrack.arrays import Floats
     from gridtrack.results import Estimate
     from gridtrack.tracker import Tracker
 
 _MOST_NAMES = 30
 
 
-def check(config: Path, /) -> None:
+def check(grid: Path, /, *, points: Path | None = None, switches: Path | None = None) -> None:
     """Validate a config and its files, and report what its points can observe.
 
     It does not connect to the broker.
 
     Args:
-        config: The TOML config file.
+        grid: A TOML config, or a network file.
+        points: The points table, in place of the config's or the network file's measurements.
+        switches: A table of breakers, in place of the config's.
     """
+    note("Checking. The first run compiles the estimator, which can take a minute.")
     import numpy as np
 
     from gridtrackd.commands.outcome import is_usable
-    from gridtrackd.config.grid import external_buses, load_tracker
-    from gridtrackd.config.settings import ignored_variables, load_settings
+    from gridtrackd.config.grid import (
+        build_tracker,
+        external_buses,
+        load_grid,
+        settings_for,
+        with_lines,
+    )
+    from gridtrackd.config.plan import doubts_about_sigma
+    from gridtrackd.config.settings import ignored_variables
     from gridtrackd.mqtt.client import tls_context
 
-    settings = load_settings(config)
+    settings = settings_for(grid, points=points, switches=switches)
     for remark in ignored_variables():
         note(remark)
     tls_context(settings.mqtt)
-    tracker = load_tracker(settings)
-    network, points = tracker.network, tracker.points
+    with with_lines(grid):
+        network, plan = load_grid(settings, note)
+    tracker = build_tracker(settings, network, plan)
     sizes = {
         "bus": len(network.buses) - network.buses.hidden,
         "branch": len(network.branches),
         "breaker": len(network.breakers),
-        "point": len(points),
+        "point": len(plan),
     }
-    say(f"{config} is valid.", "bold green")
+    say(f"{grid} is valid.", "bold green")
     say(", ".join(counted(count, noun) for noun, count in sizes.items() if count) + ".")
 
-    estimate = _rehearse(tracker)
+    estimate, readings = _rehearse(tracker)
     ids = np.array(estimate.bus_ids)
     unknown = np.isnan(estimate.vm_pu + estimate.va_deg)
     _list("Dead, with no path to a source", ids[~estimate.energised].tolist(), "bus")
@@ -60,7 +72,7 @@ def check(config: Path, /) -> None:
     _list("Critical, so an error there cannot be seen", estimate.critical_points, "point")
     if is_usable(estimate) and not estimate.critical_points:
         say("No critical points: other points check each one.", "green")
-    for remark in estimate.notes:
+    for remark in (*estimate.notes, *doubts_about_sigma(network, plan, readings)):
         say(remark, "yellow")
     is_dc = settings.estimator.method == "dc"
     advice = "method dc ignores losses, so widen the sigmas" if is_dc else "check zero_injection"
@@ -71,7 +83,7 @@ def check(config: Path, /) -> None:
         raise Failure("no bus can be estimated from these points")
 
 
-def _rehearse(tracker: "Tracker") -> "Estimate":
+def _rehearse(tracker: "Tracker") -> tuple["Estimate", "Floats"]:
     """Estimate from what the points would read, without noise, at the case's operating point."""
     import numpy as np
 
@@ -86,7 +98,7 @@ def _rehearse(tracker: "Tracker") -> "Estimate":
     voltage, injection = np.nan_to_num(flow.voltage, nan=1.0), np.nan_to_num(flow.injection_pu)
     values = true_readings(network, points, voltage, network.initial_positions(), injection)
     tracker.take(gridtrack.Readings.of(np.arange(len(points)), values, 0.0))
-    return tracker.settle()
+    return tracker.settle(), values
 
 
 def _list(title: str, names: list[str], noun: str) -> None:

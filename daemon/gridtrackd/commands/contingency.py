@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Parameter
 
 from gridtrack.alarms import name_some
-from gridtrack.errors import InputError, suggestion
+from gridtrack.errors import InputError
 from gridtrackd.tools import terminal
 from gridtrackd.tools.terminal import Failure, counted, note, say
 
@@ -18,11 +18,15 @@ _MOST_LINES = 10  # of each kind, under one outage
 
 
 def contingency(
-    config: Path,
+    grid: Path,
     /,
     *,
     branch: Annotated[tuple[str, ...], Parameter(show_default=False)] = (),
     readings: Path | None = None,
+    points: Path | None = None,
+    switches: Path | None = None,
+    dates: str | None = None,
+    time_zone: str | None = None,
     json: bool = False,
 ) -> None:
     """Take branches out of the estimated grid one at a time, and list what passes its limits.
@@ -31,23 +35,30 @@ def contingency(
     readings.csv beside the config, or from the case's own measurements.
 
     Args:
-        config: The TOML config file.
-        branch: The id of a branch to take out; it can be repeated. Without it, each internal one.
+        grid: A TOML config, or a network file.
+        branch: A branch to take out, by its id, its name or its buses (4-5); it can be repeated.
+            Without it, each internal one.
         readings: Estimate from this readings table instead.
+        points: The points table, in place of the config's or the network file's measurements.
+        switches: A table of breakers, in place of the config's.
+        dates: How to read dates that the table leaves open: day-first, month-first, year-first,
+            serial, compact or unix.
+        time_zone: Where the table's clock is, such as Europe/Berlin. Without it, UTC.
         json: Print the whole study as one JSON object.
     """
     from gridtrack.network.contingency import UnknownState
-    from gridtrackd.config.grid import external_buses, load_grid
-    from gridtrackd.config.settings import load_settings
+    from gridtrackd.config.grid import external_buses, load_grid, settings_for, with_lines
     from gridtrackd.tools.operating_point import find_present
     from gridtrackd.tools.outages import Outages
 
-    settings = load_settings(config)
-    if settings.estimator.method == "dc":
-        raise InputError(f'{config}: [estimator] method: "dc" gives no voltages to start from')
-    network, points = load_grid(settings)
-    asked = [_find_branch(network, name) for name in dict.fromkeys(branch)]
-    present = find_present(settings, network, points, config.parent, readings)
+    keys = {"points": points, "switches": switches, "dates": dates, "time_zone": time_zone}
+    settings = settings_for(grid, for_readings=readings is not None, **keys)
+    with with_lines(grid):
+        if settings.estimator.method == "dc":
+            raise InputError('[estimator] method: "dc" gives no voltages to start from')
+        network, plan = load_grid(settings, note, readings=readings)
+    asked = list(dict.fromkeys(_find_branch(network, name) for name in branch))
+    present = find_present(settings, network, plan, grid.parent, readings)
     when = "" if math.isnan(present.time) else f", as of {terminal.moment(present.time)}"
     for line in (*present.remarks, f"Starting from {present.source}{when}."):
         note(line)
@@ -73,11 +84,10 @@ def contingency(
 
 
 def _find_branch(network: "Network", name: str) -> int:
-    """By its id, or by that of its switch."""
-    for candidate in (name, name.removeprefix("branch-")):
-        if candidate in network.branch_index:
-            return network.branch_index[candidate]
-    raise InputError(f"--branch: unknown branch {name!r}{suggestion(name, network.branch_index)}")
+    try:
+        return network.find_branch(name)
+    except InputError as error:
+        raise InputError(f"--branch: {error}") from None
 
 
 def _print_study(before: dict[str, Any], reports: list[dict[str, Any]], *, in_full: bool) -> None:

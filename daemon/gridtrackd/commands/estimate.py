@@ -1,93 +1,131 @@
 """`gridtrack estimate`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gridtrack
 from gridtrack.errors import InputError
-from gridtrack.options import Method, Options
+from gridtrack.options import Method
 from gridtrackd.tools import terminal
-from gridtrackd.tools.terminal import Failure, counted, number, say
+from gridtrackd.tools.terminal import Failure, counted, note, number, say
 
 if TYPE_CHECKING:
-    from gridtrack import Estimate, Network, Points, Step
+    from gridtrack import Estimate, Network, Step
+    from gridtrackd.config.settings import Settings
+
+_BUS_COLUMNS = ("vm_pu", "vm_std_pu", "va_deg", "va_std_deg", "p_mw", "q_mvar")
+_DECIMALS = {"pu": 4, "deg": 4, "mw": 3, "mvar": 3}  # by unit; amperes and percent get one
 
 
 def estimate(
-    network: Path,
+    grid: Path,
     /,
     *,
     points: Path | None = None,
     readings: Path | None = None,
     switches: Path | None = None,
-    method: Method = Options.method,
-    false_alarm_rate: float = Options.false_alarm_rate,
-    zero_injection: str = "auto",
+    method: Method | None = None,
+    false_alarm_rate: float | None = None,
+    zero_injection: str | None = None,
+    dates: str | None = None,
+    time_zone: str | None = None,
     trace: bool = False,
     json: bool = False,
+    csv: Path | None = None,
 ) -> None:
     """Estimate one snapshot from files.
 
     Args:
-        network: A MATPOWER, pandapower or power-grid-model file.
+        grid: A network file, or a TOML config. The options below override a config's keys.
         points: The points table. Without it, the network file's own measurements.
-        readings: The readings table. Without it, the network file's own values.
+        readings: The readings table. Without it, the network file's own values, or the
+            readings.csv beside a config.
         switches: A table of breakers between the network's buses.
-        method: The estimation method.
-        false_alarm_rate: The chance that a clean snapshot raises an alarm.
-        zero_injection: "auto", "none", or bus ids separated by commas.
+        method: The estimation method; full by default.
+        false_alarm_rate: The chance that a clean snapshot raises an alarm; 0.01 by default.
+        zero_injection: "auto" (the default), "none", or buses separated by commas.
+        dates: How to read dates that the table leaves open: day-first, month-first, year-first,
+            serial, compact or unix.
+        time_zone: Where the table's clock is, such as Europe/Berlin. Without it, UTC.
         trace: Also show the running sum J against its threshold, row by row.
         json: Print the estimate and its alarms as one JSON object.
+        csv: Also write the results as CSV files into this folder.
     """
     from gridtrackd.commands.outcome import is_usable, with_alarms
+    from gridtrackd.config.grid import (
+        NoPoints,
+        load_with_values,
+        settings_for,
+        tracker_keywords,
+        with_lines,
+    )
     from gridtrackd.tools.snapshot import newest_readings
+    from gridtrackd.tools.spreadsheets import branch_columns, open_spreadsheets
 
-    listed = [bus.strip() for bus in zero_injection.split(",")]
-    options: dict[str, Any] = {
+    keys = {"points": points, "switches": switches, "dates": dates, "time_zone": time_zone}
+    settings = settings_for(grid, for_readings=True, **keys)
+    readings = readings or _readings_beside(grid, settings)
+    with with_lines(grid):
+        try:
+            network, plan, values = load_with_values(settings, note, readings=readings)
+        except NoPoints:
+            case = settings.network.case
+            raise InputError(
+                f"{case}: the file holds no measurements; give --points and --readings"
+            ) from None
+    options = tracker_keywords(settings, network)
+    chosen = {
         "method": method,
         "false_alarm_rate": false_alarm_rate,
-        "zero_injection": zero_injection if zero_injection in ("auto", "none") else listed,
+        "zero_injection": _zero_injection(zero_injection, network),
     }
-    grid, plan, values = _read_grid(network, switches, points, needs_values=readings is None)
+    options |= {key: value for key, value in chosen.items() if value is not None}
     time = math.nan
     if readings is not None:
-        plan, values, time = newest_readings(readings, plan)
-    result = gridtrack.estimate(grid, plan, values, **options)
+        plan, values, time = newest_readings(readings, settings, network, plan)
+    result = gridtrack.estimate(network, plan, values, **options)
     if not math.isnan(time):
         alarms = [replace(alarm, time=time) for alarm in result.alarms]
         result = replace(result, time=time, alarms=alarms)
-    steps = gridtrack.trace(grid, plan, values, **options) if trace else []
+    steps = gridtrack.trace(network, plan, values, **options) if trace else []
 
+    if csv is not None:
+        with open_spreadsheets(csv, network) as sheets:
+            sheets.add(replace(result, time=time, events=result.alarms))
     if json:
         rows = [{"id": point} | step._asdict() for point, step in steps]
-        terminal.print_json(with_alarms(result, 1) | ({"trace": rows} if trace else {}))
+        payload = with_alarms(result, 1) | {"branch": branch_columns(result, network)}
+        terminal.print_json(payload | ({"trace": rows} if trace else {}))
     else:
         if trace:
             _print_trace(steps)
-        _print_estimate(result)
+        _print_estimate(result, network)
     if not is_usable(result):
         diverged = any(alarm.kind == "diverged" for alarm in result.alarms)
         cause = "the iteration diverged" if diverged else "the network is unobservable"
         raise Failure(f"no usable estimate: {cause}")
 
 
-def _read_grid(
-    path: Path, switches: Path | None, table: Path | None, *, needs_values: bool
-) -> tuple["Network", "Points", dict[str, float]]:
-    from gridtrack.formats import read_embedded
-    from gridtrack.formats.tables.switches import add_switches
+def _readings_beside(grid: Path, settings: "Settings") -> Path | None:
+    """None where the network file's own values are meant."""
+    if settings.network.points is None:
+        return None
+    if grid != settings.network.case and (beside := grid.with_name("readings.csv")).is_file():
+        note(f"Taking the readings in {beside}.")
+        return beside
+    raise InputError("a points table needs --readings, a table with the columns id and value")
 
-    if table is not None:
-        if needs_values:
-            raise InputError("--points needs --readings, a table with the columns id and value")
-        network = gridtrack.read_network(path, switches=switches)
-        return network, gridtrack.read_points(table, network), {}
-    network, points, values = read_embedded(path)
-    if not len(points):
-        raise InputError(f"{path}: the file holds no measurements; give --points and --readings")
-    return network if switches is None else add_switches(network, switches), points, values
+
+def _zero_injection(text: str | None, network: "Network") -> str | list[str] | None:
+    if text in (None, "auto", "none"):
+        return text
+    try:
+        return [network.buses.ids[network.find_bus(bus)] for bus in str(text).split(",")]
+    except InputError as error:
+        raise InputError(f"--zero-injection: {error}") from None
 
 
 def _print_trace(steps: list[tuple[str, "Step"]]) -> None:
@@ -105,12 +143,25 @@ def _print_trace(steps: list[tuple[str, "Step"]]) -> None:
     say("")
 
 
-def _print_estimate(result: "Estimate") -> None:
-    decimals = {"vm_pu": 4, "vm_std_pu": 4, "va_deg": 4, "va_std_deg": 4, "p_mw": 3, "q_mvar": 3}
-    columns = [
-        [number(value, n) for value in getattr(result, name)] for name, n in decimals.items()
+def _print_columns(
+    noun: str, ids: Sequence[str], names: Sequence[str], columns: dict[str, Any]
+) -> None:
+    """Names go last, where their lengths upset no column."""
+    cells = [
+        [number(value, _DECIMALS.get(title.rpartition("_")[2], 1)) for value in column]
+        for title, column in columns.items()
     ]
-    terminal.print_table(("bus", *decimals), zip(result.bus_ids, *columns, strict=True))
+    named = {"name": names} if any(names) else {}
+    rows = zip(ids, *cells, *named.values(), strict=True)
+    terminal.print_table((noun, *columns, *named), rows, ends_with_text=bool(named))
+
+
+def _print_estimate(result: "Estimate", network: "Network") -> None:
+    by_bus = {name: getattr(result, name) for name in _BUS_COLUMNS}
+    _print_columns("bus", result.bus_ids, network.buses.names[network.buses.listed], by_bus)
+    if len(network.branches):
+        say("")
+        _print_columns("branch", network.branches.ids, network.branches.names, vars(result.flows))
     used = counted(int(result.residuals.used.sum()), "reading")
     say(f"\n{used} used, method {result.method}: {terminal.residual_test(result)}.")
     for remark in result.notes:

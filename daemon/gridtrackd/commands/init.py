@@ -2,17 +2,18 @@
 
 import filecmp
 import json
+import math
 import os
 import shlex
 import shutil
 from pathlib import Path
 
-import gridtrack
 from gridtrack.errors import InputError
-from gridtrackd.tools.terminal import counted, say
+from gridtrackd.tools.terminal import counted, note, say
 
+_WRITTEN = ("gridtrack.toml", "points.csv", "readings.csv")
 _CONFIG = """\
-# Only [network] is required; the other values shown are the defaults.
+# Only [network] is required. The values under [estimator], [mqtt] and [http] are the defaults.
 # Paths are relative to this file. GRIDTRACK_MQTT__PORT=1884 overrides a key.
 
 [network]
@@ -32,41 +33,48 @@ host = "127.0.0.1"
 port = 9750
 
 # Keeps switch positions and the alarm history across restarts.
-# [state]
-# path = "state.db"
+[state]
+path = "state.db"
 """
 
 
 def init(case: Path, directory: Path = Path(), /, *, switches: Path | None = None) -> None:
     """Write a config and a points table to start from, beside a copy of the network.
 
-    The table meters V, P and Q at every bus, and P and Q at each branch's from end. No file is
-    ever overwritten.
+    The table holds the file's own measurements, if it has any. Otherwise it meters V, P and Q at
+    every bus, and P and Q at each branch's from end. No file is ever overwritten.
 
     Args:
-        case: A MATPOWER, pandapower or power-grid-model file.
+        case: A network file, or a config whose network and switches to start from.
         directory: Where to write; it is made if need be.
         switches: A table of breakers between the case's buses.
     """
-    from gridtrack.formats.tables.points import write_points
-    from gridtrack.model.points import standard_plan
+    from gridtrack.formats import read_embedded
+    from gridtrack.formats.tables.writing import write_points, write_values
+    from gridtrackd.config.grid import settings_for, with_fitting_sigma
+    from gridtrackd.config.plan import starting_plan
 
-    network = gridtrack.read_network(case, switches=switches)
-    points = standard_plan(network)
-    config, table = directory / "gridtrack.toml", directory / "points.csv"
+    given = settings_for(case, for_readings=True, switches=switches).network
+    case, switches = given.case.resolve() if given.case.is_dir() else given.case, given.switches
+    network, own, values = read_embedded(case, switches, note=note, needs_sigma=False)
+    points = with_fitting_sigma(network, own) if len(own) else starting_plan(network)
+    config, table, readings = (directory / name for name in _WRITTEN)
+    written = [config, table, *([readings] if values else [])]
     sources = {"case": case} | ({"switches": switches} if switches else {})
     names = {key: source.name for key, source in sources.items()} | {"points": table.name}
-    if len({config.name, *names.values()}) <= len(names):
+    if len({path.name for path in (*written, *sources.values())}) < len(written) + len(sources):
         raise InputError(f"the files would share a name in {directory}; rename the input")
     try:
         copies = {directory / source.name: source for source in sources.values()}
         copies = {copy: source for copy, source in copies.items() if not _same(copy, source)}
-        if taken := [path for path in (config, table, *copies) if os.path.lexists(path)]:
+        if taken := [path for path in (*written, *copies) if os.path.lexists(path)]:
             raise InputError(*(f"{path}: exists already, and is left as it is" for path in taken))
         directory.mkdir(parents=True, exist_ok=True)
         for copy, source in copies.items():
-            shutil.copyfile(source, copy)
+            _copy(source, copy)
         write_points(table, network, points)
+        if values:
+            write_values(readings, values)
         # A JSON string is a TOML string too.
         files = (f"{key} = {json.dumps(name, ensure_ascii=False)}" for key, name in names.items())
         config.write_text(_CONFIG.format(files="\n".join(files)), encoding="utf-8")
@@ -76,6 +84,15 @@ def init(case: Path, directory: Path = Path(), /, *, switches: Path | None = Non
 
     buses = counted(len(network.buses) - network.buses.hidden, "bus")
     say(f"Wrote {config} and {table}: {counted(len(points), 'point')} on {buses}.", "bold")
+    if len(own):
+        say(
+            f"They are the measurements in {case}"
+            + (f", whose values are in {readings}." if values else ".")
+        )
+    if lacking := sum(map(math.isnan, own.sigma)):
+        say(
+            f"It gives no σ for {counted(lacking, 'point')}, so check those in the table.", "yellow"
+        )
     quoted = shlex.quote(str(config))
     say("Edit the table to match your meters, or try it as it is, each in its own terminal:")
     say("  gridtrack broker  # unless this machine has an MQTT broker")
@@ -84,4 +101,17 @@ def init(case: Path, directory: Path = Path(), /, *, switches: Path | None = Non
 
 
 def _same(copy: Path, source: Path) -> bool:
+    if source.is_dir():
+        return copy.exists() and copy.samefile(source)
     return copy.is_file() and filecmp.cmp(copy, source, shallow=False)
+
+
+def _copy(source: Path, copy: Path) -> None:
+    """Of a CGMES folder, only the files directly in it are read."""
+    if source.is_dir():
+        profiles = [path for path in source.iterdir() if path.is_file()]
+        copy.mkdir()
+        for profile in profiles:
+            shutil.copyfile(profile, copy / profile.name)
+    else:
+        shutil.copyfile(source, copy)

@@ -10,33 +10,38 @@ from typing import TYPE_CHECKING
 import gridtrack
 from gridtrack.alarms import name_some
 from gridtrackd.tools import terminal
-from gridtrackd.tools.terminal import counted, say
+from gridtrackd.tools.terminal import counted, note, say
 
 if TYPE_CHECKING:
-    from gridtrack import Points
+    from gridtrack import Network, Points
     from gridtrack.survey import Meter, Survey
 
 _COLUMNS = ("id", "quantity", "bus", "branch", "end", "sigma")
 _MOST_NAMES, _MOST_GROUPS = 30, 20
 
 
-def observe(config: Path, /, *, json: bool = False) -> None:
+def observe(
+    grid: Path, /, *, points: Path | None = None, switches: Path | None = None, json: bool = False
+) -> None:
     """Report what the points can see, which of them nothing checks, and which meters to add.
 
     It takes every point as reporting, at the files' switch positions, and needs no broker.
 
     Args:
-        config: The TOML config file.
+        grid: A TOML config, or a network file.
+        points: The points table, in place of the config's or the network file's measurements.
+        switches: A table of breakers, in place of the config's.
         json: Print the whole report as one JSON object.
     """
-    from gridtrackd.config.grid import load_grid, tracker_keywords
-    from gridtrackd.config.settings import load_settings
+    from gridtrackd.config.grid import load_grid, settings_for, tracker_keywords, with_lines
 
-    settings = load_settings(config)
-    network, points = load_grid(settings)
-    keywords = tracker_keywords(settings, network)
-    survey = gridtrack.observe(network, points, time=time.time(), **keywords)
-    meters = _table_rows(survey.meters_to_add, points)
+    settings = settings_for(grid, points=points, switches=switches)
+    with with_lines(grid):
+        network, plan = load_grid(settings, note, needs_sigma=False)
+    survey = gridtrack.observe(
+        network, plan, time=time.time(), **tracker_keywords(settings, network)
+    )
+    meters = _table_rows(survey.meters_to_add, network, plan)
     if json:
         terminal.print_json(
             {"schema": 1, "observable": not survey.observability.unobservable_buses}
@@ -50,24 +55,28 @@ def observe(config: Path, /, *, json: bool = False) -> None:
         print(terminal.plain(_as_csv(meters)).plain, end="")
 
 
-def _table_rows(meters: list["Meter"], points: "Points") -> list[dict[str, str | float | None]]:
-    """Named and weighted as in the standard plan, under ids that the table does not have."""
+def _table_rows(
+    meters: list["Meter"], network: "Network", points: "Points"
+) -> list[dict[str, str | float | None]]:
+    """Named and weighted as `init` would, under ids that the table does not have."""
+    from gridtrackd.config.plan import flow_sigma_mva, topic_id
+
     rows, taken = [], set(points.ids)
+    sigma_mva = flow_sigma_mva(network)[network.branches.from_bus].tolist() if meters else []
     for meter in meters:
-        on_branch = meter.branch is not None
-        stem = f"{meter.quantity}f{meter.branch}" if on_branch else f"{meter.quantity}{meter.bus}"
-        name = stem.replace("+", "_").replace("#", "_")  # an id ends a topic
-        while name in taken:
-            name += "_new"
-        taken.add(name)
-        end, sigma = ("from", 1.0) if on_branch else (None, 0.004)
+        if meter.branch is None:
+            stem, end, sigma = f"{meter.quantity}{meter.bus}", None, 0.004
+        else:
+            stem, end = f"{meter.quantity}f{meter.branch}", "from"
+            sigma = sigma_mva[network.branch_index[meter.branch]]
+        taken.add(name := topic_id(stem, taken))
         cells = (name, meter.quantity, meter.bus, meter.branch, end, sigma)
         rows.append(dict(zip(_COLUMNS, cells, strict=True)))
     return rows
 
 
 def _as_csv(rows: list[dict[str, str | float | None]]) -> str:
-    from gridtrack.formats.tables.table import as_text_cell
+    from gridtrack.formats.tables.sheet import as_text_cell
 
     text = io.StringIO()
     lines = (

@@ -1,37 +1,144 @@
 """From settings to the network, its points and a tracker."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
+import msgspec
 import numpy as np
 
 import gridtrack
 from gridtrack.arrays import Bools
 from gridtrack.errors import InputError, suggestion
 from gridtrack.external.table import PseudoTable
-from gridtrack.formats import read_pseudo
+from gridtrack.formats import read_embedded, read_pseudo, require_sigma, stream_readings
+from gridtrack.formats.problems import Note, ignore
+from gridtrack.formats.text import read_text
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
-from gridtrackd.config.settings import Settings
+from gridtrackd.config.lines import Lines
+from gridtrackd.config.plan import fitting_sigma, starting_plan
+from gridtrackd.config.reader import is_config
+from gridtrackd.config.settings import NetworkSettings, Settings, load_settings
 
 if TYPE_CHECKING:
     from gridtrack.tracker import Tracker
 
 # Read once with its network: a tracker that is rebuilt after a fault must not depend on the file.
 _PSEUDO_TABLES: WeakKeyDictionary[Network, PseudoTable] = WeakKeyDictionary()
+_LOG: Note = logging.getLogger(__name__).warning
 
 
-def load_grid(settings: Settings) -> tuple[Network, Points]:
-    """Read the files, and check the ids that the config names."""
-    files = settings.network
-    network = gridtrack.read_network(files.case, switches=files.switches)
+def settings_for(grid: Path, *, for_readings: bool = False, **network_keys: Any) -> Settings:
+    """Of a config or a network file, with a command's options in place of [network] keys.
+
+    A user's readings are never set against a plan that the user has not seen.
+    """
+    given = {key: value for key, value in network_keys.items() if value is not None}
+    is_bare = for_readings and not is_config(grid)
+    settings = Settings(NetworkSettings(grid)) if is_bare else load_settings(grid)
+    files = msgspec.structs.replace(settings.network, **given)
+    if problems := list(files.problems()):
+        raise InputError(*problems)
+    return msgspec.structs.replace(settings, network=files)
+
+
+@contextmanager
+def with_lines(config: Path) -> Iterator[None]:
+    """Give their lines to the problems with a config's keys that only its files can show."""
     try:
-        points = gridtrack.read_points(files.points or files.case, network)
+        yield
     except InputError as error:
-        if files.points:
+        if not any(problem.startswith("[") for problem in error.problems) or config.is_fifo():
             raise
-        missing = "[network] points: is required unless the case file holds its own measurements"
-        raise InputError(missing, *error.problems[:1]) from None
+        lines = Lines(config, read_text(config) if is_config(config) else "")
+        placed = (lines.place(one) if one.startswith("[") else one for one in error.problems)
+        raise InputError(*placed) from None
+
+
+def load_grid(
+    settings: Settings, note: Note = _LOG, *, readings: Path | None = None, needs_sigma: bool = True
+) -> tuple[Network, Points]:
+    """Read the files, and check the ids that the config names.
+
+    A σ that the plan lacks is taken from `readings`; without `needs_sigma`, any will do.
+    """
+    network, points, _ = load_with_values(
+        settings, note, readings=readings, needs_sigma=needs_sigma
+    )
+    return network, points
+
+
+def load_with_values(
+    settings: Settings, note: Note, *, readings: Path | None = None, needs_sigma: bool = True
+) -> tuple[Network, Points, dict[str, float]]:
+    """Also the values of the case file's own measurements, where those are the points."""
+    files, values = settings.network, dict[str, float]()
+    if files.points:
+        network = gridtrack.read_network(files.case, files.switches, note=note)
+        is_strict = needs_sigma and readings is None
+        points = gridtrack.read_points(files.points, network, note=note, needs_sigma=is_strict)
+    else:
+        network, points, values = read_embedded(
+            files.case, files.switches, note=note, needs_sigma=False
+        )
+    if not len(points):
+        if not files.standard_plan:
+            raise NoPoints(
+                "[network] points: is required unless the case file holds its own measurements"
+            )
+        note(f"{files.case}: it holds no measurements, so the plan is the one that `init` writes")
+        points = starting_plan(network)
+    if np.isnan(points.sigma).any():
+        if needs_sigma and readings is not None:
+            points = _with_sigma_of(readings, files, network, points)
+        elif needs_sigma:
+            require_sigma(points, files.points or files.case)
+        points = with_fitting_sigma(network, points)
+    _check_ids(settings, network, points)
+    if settings.external and settings.external.pseudo:
+        _PSEUDO_TABLES[network] = _read_pseudo(settings, settings.external.pseudo, network, note)
+    return network, points, values
+
+
+class NoPoints(InputError):
+    """There is neither a points table nor a measurement in the case file."""
+
+
+def table_keywords(files: NetworkSettings) -> dict[str, Any]:
+    """For the readers of tables with times."""
+    return {"dates": files.dates, "time_zone": files.time_zone}
+
+
+def with_fitting_sigma(network: Network, points: Points) -> Points:
+    """In place of any that is missing."""
+    fitting = fitting_sigma(network, points)
+    return replace(points, sigma=np.where(np.isnan(points.sigma), fitting, points.sigma))
+
+
+def _with_sigma_of(path: Path, files: NetworkSettings, network: Network, points: Points) -> Points:
+    """Each missing σ from the point's first reading that has one. Silent points need none."""
+    sigma, reports = points.sigma.copy(), np.zeros(len(points), np.bool_)
+    for readings, _ in stream_readings(
+        path, points, network=network, note=ignore, **table_keywords(files)
+    ):
+        reports[readings.point[readings.good]] = True
+        given = readings[np.isnan(sigma[readings.point]) & ~np.isnan(readings.sigma)][::-1]
+        sigma[given.point] = given.sigma
+    points = replace(points, sigma=sigma)
+    require_sigma(points.select(np.flatnonzero(reports)), files.points or files.case)
+    return points
+
+
+def _read_pseudo(settings: Settings, path: Path, network: Network, note: Note) -> PseudoTable:
+    return read_pseudo(path, network, note=note, **table_keywords(settings.network))
+
+
+def _check_ids(settings: Settings, network: Network, points: Points) -> None:
     if problems := [
         f"[[input]] {number} {noun}: unknown id {name!r}{suggestion(name, known)}"
         for number, source in enumerate(settings.input, 1)
@@ -44,7 +151,6 @@ def load_grid(settings: Settings) -> tuple[Network, Points]:
     ]:
         raise InputError(*problems)
     external_buses(settings, network)
-    return network, points
 
 
 def external_buses(settings: Settings, network: Network) -> Bools:
@@ -60,7 +166,7 @@ def tracker_keywords(settings: Settings, network: Network) -> dict[str, Any]:
     keywords = dict(vars(settings.estimator))
     if external := settings.external:
         if external.pseudo and network not in _PSEUDO_TABLES:
-            _PSEUDO_TABLES[network] = read_pseudo(external.pseudo, network)
+            _PSEUDO_TABLES[network] = _read_pseudo(settings, external.pseudo, network, _LOG)
         pseudo = _PSEUDO_TABLES[network] if external.pseudo else None
         keywords |= {"external": external.options(), "pseudo": pseudo}
     return keywords

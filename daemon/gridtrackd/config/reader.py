@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -12,12 +13,17 @@ import msgspec
 from msgspec import inspect
 
 from gridtrack.errors import InputError, suggestion
+from gridtrack.formats.registry import is_network_file
+from gridtrack.formats.source import open_source
 from gridtrack.formats.text import read_text
+from gridtrackd.config.lines import Lines, fold
 
 ENVIRONMENT_PREFIX = "GRIDTRACK_"
 
 _MUST_BE_READABLE = msgspec.Meta(description="a file that must exist")
 InputFile = Annotated[Path, _MUST_BE_READABLE]
+InputFileOrFolder = Annotated[Path, msgspec.Meta(description="a file or folder that must exist")]
+_NETWORK_SECTION = re.compile(r"^\s*(\[\s*network\s*\]|network\s*[.=])", re.I | re.M)
 
 
 class Secret(str):
@@ -42,9 +48,27 @@ class _Override:
 Root = TypeVar("Root", bound=Section)
 
 
+def is_config(path: Path) -> bool:
+    """As against a network file. What is neither is taken for what its name suggests."""
+    try:
+        if path.suffix.lower() == ".toml" or path.is_fifo():  # looking would use up a pipe
+            return True
+        with open_source(path) as source:
+            if _NETWORK_SECTION.search(source.head):
+                return True
+        return not (path.suffix.lower() == ".m" or is_network_file(path))
+    except (InputError, OSError):
+        return False  # reading it as a network gives the cause
+
+
 def read_config(path: Path, root: type[Root], environment: Mapping[str, str]) -> Root:
-    reader = _Reader(path)
-    tables = reader.fold_keys(_parse_toml(path), "")
+    """A network file stands for a config that names it, and has the defaults."""
+    if is_config(path):
+        document = _parse_toml(text := read_text(path), path)
+    else:
+        text, document = "", {"network": {"case": str(path.absolute()), "standard_plan": True}}
+    reader = _Reader(path, Lines(path, text))
+    tables = reader.fold_keys(document, "")
     kinds = get_type_hints(root)
     optional = [name for name, kind in kinds.items() if type(None) in get_args(kind)]
     kinds |= {name: get_args(kinds[name])[0] for name in optional}
@@ -69,23 +93,23 @@ def read_config(path: Path, root: type[Root], environment: Mapping[str, str]) ->
     if reader.problems:
         raise InputError(*reader.problems)
     config = root(**sections)
-    if problems := [f"{path}: {problem}" for problem in config.problems()]:
+    if problems := [reader.lines.place(problem) for problem in config.problems()]:
         raise InputError(*problems)
     return config
 
 
 class _Reader:
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, lines: Lines) -> None:
+        self._path, self.lines = path, lines
         self.problems: list[str] = []
 
     def note(self, problem: str) -> None:
-        self.problems.append(f"{self._path}: {problem}")
+        self.problems.append(self.lines.place(problem))
 
     def fold_keys(self, table: dict[str, Any], place: str) -> dict[str, Any]:
         folded: dict[str, Any] = {}
         for typed, value in table.items():
-            key = typed.strip().lower().replace("-", "_")
+            key = fold(typed)
             if key in folded:
                 self.note(f"{place} {key}: given twice, in different spellings".lstrip())
             folded[key] = value
@@ -151,7 +175,10 @@ class _Reader:
                 expected = _describe(inspect.type_info(hint))
                 errors.append(InputError(f"{key}: {shown} is not {expected}"))
             else:
-                if InputFile in (hint, *get_args(hint)):
+                is_folder = hint == InputFileOrFolder and os.path.isdir(value)  # noqa: PTH112
+                if not is_folder and any(
+                    one in (InputFile, InputFileOrFolder) for one in (hint, *get_args(hint))
+                ):
                     _check_readable(key, value)
                 return value
         raise errors[0]
@@ -228,8 +255,7 @@ _SYNTAX_HINTS = (
 )
 
 
-def _parse_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+def _parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:

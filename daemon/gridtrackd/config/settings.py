@@ -10,9 +10,17 @@ from msgspec import Meta, defstruct, field
 
 from gridtrack.errors import InputError
 from gridtrack.external.settings import External
+from gridtrack.formats.tables.times.meaning import Calendar, Dates
 from gridtrack.options import Options
 from gridtrackd.config.json_paths import Template, parse_path
-from gridtrackd.config.reader import ENVIRONMENT_PREFIX, InputFile, Secret, Section, read_config
+from gridtrackd.config.reader import (
+    ENVIRONMENT_PREFIX,
+    InputFile,
+    InputFileOrFolder,
+    Secret,
+    Section,
+    read_config,
+)
 
 Count = Annotated[int, Meta(ge=1, le=10**12)]
 Seconds = Annotated[float, Meta(gt=0, le=1e12)]
@@ -25,9 +33,18 @@ def _prefix_problems(key: str, prefix: str) -> Iterator[str]:
 
 
 class NetworkSettings(Section, frozen=True):
-    case: InputFile
+    case: InputFileOrFolder
     points: InputFile | None = None  # None: the measurements that the case file holds
     switches: InputFile | None = None
+    standard_plan: bool = False  # where there are neither points nor measurements
+    dates: Dates = "auto"
+    time_zone: Text | None = None
+
+    def problems(self) -> Iterator[str]:
+        try:
+            Calendar.of(self.dates, self.time_zone)
+        except InputError as error:
+            yield from error.problems
 
 
 class MqttSettings(Section, frozen=True):

@@ -14,6 +14,7 @@ import numpy as np
 from gridtrack.arrays import Bools, Floats
 from gridtrack.errors import InputError
 from gridtrack.formats import read_embedded
+from gridtrack.formats.problems import ignore
 from gridtrack.model.points import Points
 from gridtrack.network.contingency import OperatingPoint
 from gridtrack.network.model import Network
@@ -74,7 +75,7 @@ class _Finder:
     points: Points
 
     def from_table(self, path: Path) -> Present:
-        points, values, time = newest_readings(path, self.points)
+        points, values, time = newest_readings(path, self.settings, self.network, self.points)
         return self._from_values(points, values, time, f"the readings in {path}")
 
     def from_folder(self, path: Path) -> Present:
@@ -84,7 +85,7 @@ class _Finder:
 
     def from_case(self) -> Present:
         case = self.settings.network.case
-        _, points, values = read_embedded(case)
+        _, points, values = read_embedded(case, note=ignore)
         if not values:
             raise _Missing(f"{case} holds no measurements")
         return self._from_values(points, values, np.nan, f"the measurements in {case}")

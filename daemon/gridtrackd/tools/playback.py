@@ -4,18 +4,16 @@ import codecs
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from io import BufferedReader
 from pathlib import Path
 
 import numpy as np
 
-from gridtrack.arrays import Floats, Ints
 from gridtrack.errors import InputError
-from gridtrack.formats import read_readings
+from gridtrack.formats import stream_readings
 from gridtrack.results import Estimate
 from gridtrack.stream import Stream
-from gridtrackd.config.grid import load_tracker
+from gridtrackd.config.grid import build_tracker, load_grid, table_keywords
 from gridtrackd.config.settings import Settings
 from gridtrackd.ingest.decoder import Decoder, Message
 from gridtrackd.ingest.events import Batch, Offer, Reading, Refusal, SwitchEvent, feed
@@ -26,8 +24,12 @@ _REFUSALS_TOLD = 3  # of each cause
 
 
 class Playback:
-    def __init__(self, settings: Settings, warn: Callable[[str], None]) -> None:
-        self.tracker = load_tracker(settings)
+    def __init__(
+        self, settings: Settings, warn: Callable[[str], None], table: Path | None = None
+    ) -> None:
+        """`table` is the readings table that is to be played, for any σ that the plan lacks."""
+        self.tracker = build_tracker(settings, *load_grid(settings, warn, readings=table))
+        self._table_keywords = table_keywords(settings.network)
         self.share_done = 0.0
         self.refused: Counter[str] = Counter()  # messages, by cause
         self._stream = Stream(self.tracker)
@@ -74,27 +76,17 @@ class Playback:
 
     def _table(self, path: Path) -> Iterator[Estimate]:
         """Each reading arrives at its own time."""
-        readings = read_readings(path, self.tracker.points)
-        if np.isnan(readings.time).all():
-            readings = replace(readings, time=_scan_numbers(readings.point))
-        readings = readings[np.argsort(readings.time, kind="stable")]
-        start = 0
-        while start < len(readings):
-            # About a scan at a time, and never cutting between readings that arrive together.
-            last = readings.time[min(start + len(self.tracker.points), len(readings)) - 1]
-            stop = int(np.searchsorted(readings.time, last, side="right"))
-            self.share_done = stop / len(readings)
-            yield from self._stream.take(readings[start:stop], readings.time[start:stop])
-            start = stop
-
-
-def _scan_numbers(point: Ints) -> Floats:
-    """Times for a table that has none: a point's second reading begins the next second's scan."""
-    numbers = np.zeros(len(point))
-    seen: set[int] = set()
-    for row, index in enumerate(point.tolist()):
-        if index in seen:
-            numbers[row] = 1
-            seen.clear()
-        seen.add(index)
-    return numbers.cumsum()
+        network, points, done = self.tracker.network, self.tracker.points, 0.0
+        chunks = stream_readings(
+            path, points, network=network, note=self._warn, **self._table_keywords
+        )
+        for readings, share_after in chunks:
+            start = 0
+            while start < len(readings):
+                # About a scan at a time, and never cutting between readings that arrive together.
+                last = readings.time[min(start + len(points), len(readings)) - 1]
+                stop = int(np.searchsorted(readings.time, last, side="right"))
+                self.share_done = done + (share_after - done) * stop / len(readings)
+                yield from self._stream.take(readings[start:stop], readings.time[start:stop])
+                start = stop
+            done = share_after

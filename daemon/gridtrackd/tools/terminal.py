@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
@@ -28,6 +29,7 @@ class _Console(Console):
 
 out, err = _Console(stderr=False), _Console(stderr=True)
 
+_HEARTBEAT_S = 5.0
 _CONTROL_CODES = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != 10}
 
 
@@ -60,10 +62,14 @@ def print_json(payload: Any) -> None:
     sys.stdout.buffer.write(encode(payload) + b"\n")
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], *, ends_with_text: bool = False
+) -> None:
     """Never cuts a cell to fit the window, and takes 70,000 rows, unlike Rich's tables."""
     cells = [[cell.translate(_CONTROL_CODES) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    if ends_with_text:
+        widths[-1] = 0
     lines = [
         "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
         for first, *rest in cells
@@ -85,6 +91,18 @@ def progress(*, results_on_stdout: bool = False) -> "Progress":
         redirect_stdout=False,  # it would send a pipe's results to the terminal
         disable=results_on_stdout and out.is_terminal,
     )
+
+
+class Heartbeat:
+    """Progress where no bar can be drawn: a line now and then, for a pipe or a log."""
+
+    def __init__(self) -> None:
+        self._due = monotonic() + _HEARTBEAT_S
+
+    def beat(self, description: str, share_done: float) -> None:
+        if not err.is_terminal and monotonic() >= self._due:
+            note(f"{description}, {share_done:.0%}")
+            self._due = monotonic() + _HEARTBEAT_S
 
 
 def number(value: float, decimals: int) -> str:

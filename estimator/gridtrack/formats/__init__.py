@@ -1,76 +1,103 @@
-"""Readers of networks, points and readings. A file's format is told from its content."""
+"""Readers of networks, points and readings. A file's format is told from its content.
 
-from pathlib import Path
+Each reader calls `note` with a sentence for whatever it passes over or assumes. By default the
+sentence is an `InputNote` warning.
+"""
 
+import numpy as np
+
+from gridtrack.alarms import name_some
 from gridtrack.errors import InputError
 from gridtrack.external.table import PseudoTable
-from gridtrack.formats.builder import Embedded
-from gridtrack.formats.matpower.reader import parse_matpower
-from gridtrack.formats.pandapower.reader import parse_pandapower
-from gridtrack.formats.power_grid_model.reader import parse_power_grid_model
-from gridtrack.formats.records import load_json
-from gridtrack.formats.tables.points import gather_points, parse_points
+from gridtrack.formats.files import FilePath, opened
+from gridtrack.formats.problems import InputNote, Note, ignore, warn
+from gridtrack.formats.registry import read_source
+from gridtrack.formats.source import Source, open_source
+from gridtrack.formats.tables.points import parse_points
 from gridtrack.formats.tables.pseudo import parse_pseudo
-from gridtrack.formats.tables.readings import parse_readings
+from gridtrack.formats.tables.readings.reader import read_readings, stream_readings
 from gridtrack.formats.tables.switches import add_switches
-from gridtrack.formats.text import FilePath, read_text
+from gridtrack.formats.tables.times.meaning import Calendar, Dates
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
-from gridtrack.timeline.readings import Readings
 
-__all__ = ["read_embedded", "read_network", "read_points", "read_pseudo", "read_readings"]
+__all__ = [
+    "InputNote",
+    "read_embedded",
+    "read_network",
+    "read_points",
+    "read_pseudo",
+    "read_readings",
+    "require_sigma",
+    "stream_readings",
+]
 
 
-def read_network(path: FilePath, switches: FilePath | None = None) -> Network:
-    """Read a MATPOWER, pandapower or power-grid-model file, and a table of further breakers."""
-    network = _parse_network(read_text(path, lenient=True), Path(path)).network
-    return network if switches is None else add_switches(network, switches)
+def read_network(path: FilePath, switches: FilePath | None = None, *, note: Note = warn) -> Network:
+    """Read a network file of any format, and a table of further breakers."""
+    with open_source(path) as source:
+        network = read_source(source, note).network
+    return network if switches is None else add_switches(network, switches, note)
 
 
-def read_embedded(path: FilePath) -> tuple[Network, Points, dict[str, float]]:
+def read_embedded(
+    path: FilePath, switches: FilePath | None = None, *, note: Note = warn, needs_sigma: bool = True
+) -> tuple[Network, Points, dict[str, float]]:
     """Read a network with the file's own measurements and their values, if it has any."""
-    embedded = _parse_network(read_text(path, lenient=True), Path(path))
-    return embedded.network, *embedded.read_measurements()
+    with open_source(path) as source:
+        network, read_measurements = read_source(source, note)
+    points, values = read_measurements()
+    if needs_sigma:
+        require_sigma(points, path)
+    return network if switches is None else add_switches(network, switches, note), points, values
 
 
-def read_points(path: FilePath, network: Network) -> Points:
-    """Read a points table, or the measurements inside the network's own file."""
-    text = read_text(path, lenient=True)
-    if not _is_json(text):
-        return parse_points(text, Path(path), network)
-    own, read_measurements = _parse_network(text, Path(path))
+def read_points(
+    path: FilePath, network: Network, *, note: Note = warn, needs_sigma: bool = True
+) -> Points:
+    """Read a points table, or the measurements inside the network's own file.
+
+    Without `needs_sigma`, a σ that the file lacks is NaN, for the caller to fill in.
+    """
+    with open_source(path) as source:
+        if not source.is_json:
+            return parse_points(source.file, path, network, note, needs_sigma=needs_sigma)
+        points = _own_points(source, network)
+    if needs_sigma:
+        require_sigma(points, path)
+    return points
+
+
+def read_pseudo(
+    path: FilePath,
+    network: Network,
+    *,
+    note: Note = warn,
+    dates: Dates = "auto",
+    time_zone: str | None = None,
+) -> PseudoTable:
+    """Read a table of pseudo-measurement candidates, for `Tracker(..., pseudo=...)`."""
+    with opened(path) as file:
+        return parse_pseudo(file, path, network, note, Calendar.of(dates, time_zone))
+
+
+def require_sigma(points: Points, path: FilePath) -> None:
+    if lacking := [points.ids[at] for at in np.flatnonzero(np.isnan(points.sigma))]:
+        raise InputError(
+            f"{path}: no standard deviation is given for {name_some(lacking)}; "
+            "add it there, or in a sigma column of the readings"
+        )
+
+
+def _own_points(source: Source, network: Network) -> Points:
+    own, read_measurements = read_source(source, ignore)
     if (own.buses.ids, own.branches.ids, own.breakers.ids) != (
         network.buses.ids,
         network.branches.ids,
         network.breakers.ids[: len(own.breakers)],
     ):
-        raise InputError(f"{path}: its measurements belong to another network")
+        raise InputError(f"{source.path}: its measurements belong to another network")
     points = read_measurements()[0]
     if not len(points):
-        raise InputError(f"{path}: the file has no measurements")
+        raise InputError(f"{source.path}: the file has no measurements")
     return points
-
-
-def read_readings(path: FilePath, points: Points) -> Readings:
-    """Read a table of readings in the file's order. Times are NaN where it has none."""
-    return parse_readings(read_text(path, lenient=True), Path(path), points)
-
-
-def read_pseudo(path: FilePath, network: Network) -> PseudoTable:
-    """Read a table of pseudo-measurement candidates, for `Tracker(..., pseudo=...)`."""
-    return parse_pseudo(read_text(path, lenient=True), Path(path), network)
-
-
-def _is_json(text: str) -> bool:
-    return text.lstrip().startswith("{")
-
-
-def _parse_network(text: str, path: Path) -> Embedded:
-    if not _is_json(text):
-        return Embedded(parse_matpower(text, path), lambda: (gather_points([]), {}))
-    document = load_json(text, path)
-    if document.get("_class") == "pandapowerNet" or isinstance(document.get("bus"), dict):
-        return parse_pandapower(document, path)
-    if "data" in document or "node" in document:
-        return parse_power_grid_model(document, path)
-    raise InputError(f"{path}: this JSON is neither a pandapower net nor power-grid-model input")

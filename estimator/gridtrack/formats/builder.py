@@ -3,25 +3,22 @@
 import cmath
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridtrack.errors import InputError
-from gridtrack.formats.tables.points import Point, gather_points
-from gridtrack.model.kinds import KINDS, TRAITS, Kind
-from gridtrack.model.points import Points, point_bus
-from gridtrack.model.units import unit_to_pu
+from gridtrack.formats.meters import Place
+from gridtrack.model.kinds import Kind
 from gridtrack.network.model import Branches, Breakers, Buses, Generators, Network
+from gridtrack.network.parameters import ShuntBank, TapChanger
 
-
-class Embedded(NamedTuple):
-    """Measurements are read on request, so that a fault in them does not bar the network."""
-
-    network: Network
-    read_measurements: Callable[[], tuple[Points, dict[str, float]]]
+NO_LOADS = (
+    "the file has no loads, so no bus is taken as a zero injection; "
+    "list any that are under zero_injection"
+)
 
 
 @dataclass
@@ -38,6 +35,12 @@ class Bus:
     load_mvar: float = 0.0
     has_injection: bool = False
     is_reference: bool = False
+    is_junction: bool = False
+    name: str = ""
+    substation: str = ""
+    voltage_level: str = ""
+    x: float = math.nan
+    y: float = math.nan
 
 
 class Section(NamedTuple):
@@ -59,19 +62,12 @@ class Generator(NamedTuple):
     q_mvar: float = 0.0
 
 
-class Place(NamedTuple):
-    """Where a power is measured: the kind of its P point, and the sign of its readings."""
-
-    kind: Kind
-    element: int
-    sign: float = 1.0
-
-
 class _Link(NamedTuple):
     id: str
     from_bus: int
     to_bus: int
     closed: bool
+    name: str
 
 
 class _Appliance(NamedTuple):
@@ -86,6 +82,8 @@ class Builder:
     buses: list[Bus] = field(default_factory=list)
     bus_index: dict[str, int] = field(default_factory=dict)  # the file's own buses
     generators: list[Generator] = field(default_factory=list)
+    tap_changers: list[TapChanger] = field(default_factory=list)
+    _banks: list[ShuntBank] = field(default_factory=list)  # as changes from the present step
     _branches: list[_Link] = field(default_factory=list)
     _sections: list[Section] = field(default_factory=list)
     _breakers: list[_Link] = field(default_factory=list)
@@ -98,16 +96,17 @@ class Builder:
         self.bus_index[bus.id] = len(self.buses)
         self.buses.append(bus)
 
-    def add_hidden_bus(self, name: str, beside: int) -> int:
+    def add_hidden_bus(self, bus_id: str, beside: int) -> int:
         like = self.buses[beside]
-        self.buses.append(Bus(name, like.base_kv, vm_pu=like.vm_pu, va_deg=like.va_deg))
+        shared = ("vm_pu", "va_deg", "substation", "voltage_level", "x", "y")
+        self.buses.append(Bus(bus_id, like.base_kv, **{key: getattr(like, key) for key in shared}))
         return len(self.buses) - 1
 
     def base_ohm(self, bus: int) -> float:
         return self.buses[bus].base_kv ** 2 / self.base_mva
 
     def add_branch(
-        self, name: str, ends: tuple[int, int], section: Section, closed: bool
+        self, branch_id: str, ends: tuple[int, int], section: Section, closed: bool, name: str = ""
     ) -> tuple[Place, Place]:
         """Add a branch and return its two terminals."""
         if section.impedance_pu == 0:
@@ -118,23 +117,36 @@ class Builder:
         if ends[0] == ends[1]:
             raise InputError(f"both ends are on bus {self.buses[ends[0]].id}")
         terminal = 2 * len(self._branches)
-        self._branches.append(self._link(name, ends, closed))
+        self._branches.append(self._link(branch_id, ends, closed, name))
         self._sections.append(section)
         return Place(Kind.P_BRANCH, terminal), Place(Kind.P_BRANCH, terminal + 1)
 
-    def add_breaker(self, name: str, ends: tuple[int, int], closed: bool) -> Place:
+    def add_breaker(
+        self, switch_id: str, ends: tuple[int, int], closed: bool, name: str = ""
+    ) -> Place:
         if ends[0] == ends[1]:
             raise InputError(f"both ends are on bus {self.buses[ends[0]].id}")
-        self._breakers.append(self._link(name, ends, closed))
+        self._breakers.append(self._link(switch_id, ends, closed, name))
         return Place(Kind.P_BREAKER, len(self._breakers) - 1)
 
-    def _link(self, name: str, ends: tuple[int, int], closed: bool) -> _Link:
-        return _Link(name, *ends, closed and all(self.buses[end].in_service for end in ends))
+    def _link(self, link_id: str, ends: tuple[int, int], closed: bool, name: str) -> _Link:
+        return _Link(link_id, *ends, closed and all(self.buses[at].in_service for at in ends), name)
 
-    def behind_breaker(self, name: str, bus: int, closed: bool) -> tuple[int, Place]:
+    def behind_breaker(
+        self, switch_id: str, bus: int, closed: bool, name: str = ""
+    ) -> tuple[int, Place]:
         """A hidden bus that a new breaker joins to `bus`, and the flow towards it."""
-        hidden = self.add_hidden_bus(f"behind-{name}", bus)
-        return hidden, self.add_breaker(name, (bus, hidden), closed)
+        hidden = self.add_hidden_bus(f"behind-{switch_id}", bus)
+        return hidden, self.add_breaker(switch_id, (bus, hidden), closed, name)
+
+    def add_bank(
+        self, bus: int, present_pu: complex, lowest_step: int, by_step_pu: Sequence[complex]
+    ) -> None:
+        """Add a shunt, with its admittance at each of its steps if it has any."""
+        self.add_shunt(bus, present_pu)
+        if len(by_step_pu) > 1 and all(map(cmath.isfinite, by_step_pu)):
+            change_pu = np.array(by_step_pu, np.complex128) - present_pu
+            self._banks.append(ShuntBank(bus, lowest_step, change_pu))
 
     def add_shunt(self, bus: int, admittance_pu: complex) -> None:
         self.buses[bus].shunt_pu += admittance_pu
@@ -157,6 +169,11 @@ class Builder:
     def make_reference(self, bus: int, vm_pu: float, va_deg: float) -> None:
         host = self.buses[bus]
         host.is_reference, host.vm_pu, host.va_deg = host.in_service, vm_pu, va_deg
+
+    def free_injections(self) -> None:
+        """Where a file leaves out all loads, a bus without one may well draw power."""
+        for bus in self.bus_index.values():
+            self.buses[bus].has_injection = True
 
     def place_meters(self, metered: Collection[str]) -> dict[str, Place]:
         """Give each metered appliance a place. Call it once, after all equipment is in.
@@ -184,67 +201,52 @@ class Builder:
                 if not connected or any(one.name not in metered for one in connected):
                     self.add_breaker(f"{host.id}-unmetered", (bus, side), True)
 
-        def moved(links: list[_Link]) -> list[_Link]:
-            side_of = network_side.get
-            return [_Link(name, side_of(a, a), side_of(b, b), on) for name, a, b, on in links]
+        def side_of(bus: int) -> int:
+            return network_side.get(bus, bus)
 
+        def moved(links: list[_Link]) -> list[_Link]:
+            return [
+                one._replace(from_bus=side_of(one.from_bus), to_bus=side_of(one.to_bus))
+                for one in links
+            ]
+
+        self._banks = [replace(bank, bus=side_of(bank.bus)) for bank in self._banks]
         self._branches = moved(self._branches)
         self._breakers[:own_breakers] = moved(self._breakers[:own_breakers])
         return places
 
     def network(self, name: str) -> Network:
         running = [one for one in self.generators if self.buses[one.bus].in_service]
-        ends: dict[str, type] = {"from_bus": int, "to_bus": int, "closed": bool}
-        bus_types = {key: kind for key, kind in Bus.__annotations__.items() if key != "id"}
+        buses, links = Bus.__annotations__, _Link.__annotations__
+        banks = (
+            replace(bank, shunt_pu=bank.shunt_pu + self.buses[bank.bus].shunt_pu)
+            for bank in self._banks
+        )
         return Network(
             self.base_mva,
-            Buses(
-                tuple(bus.id for bus in self.buses),
-                **_columns(self.buses, bus_types),
-                hidden=len(self.buses) - len(self.bus_index),
-            ),
+            Buses(**_columns(self.buses, buses), hidden=len(self.buses) - len(self.bus_index)),
             Branches(
-                tuple(branch.id for branch in self._branches),
-                **_columns(self._branches, ends),
+                **_columns(self._branches, links),
                 **_columns(self._sections, Section.__annotations__),
             ),
             Generators(**_columns(running, Generator.__annotations__)),
-            Breakers(tuple(one.id for one in self._breakers), **_columns(self._breakers, ends)),
+            Breakers(**_columns(self._breakers, links)),
             name,
+            tuple(self.tap_changers),
+            tuple(banks),
         )
 
 
 def _columns(rows: Iterable[object], types: dict[str, type]) -> dict[str, Any]:
-    return {key: np.array([getattr(row, key) for row in rows], kind) for key, kind in types.items()}
-
-
-class Meters:
-    """Gathers a file's own measurements."""
-
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self._points: list[Point] = []
-        self._values: dict[str, float] = {}
-
-    def add(self, name: str, place: Place, unit: str, value: float, sigma: float) -> None:
-        """A NaN value makes a point that has no reading yet."""
-        network, (kind, element, sign) = self._network, place
-        if not sigma > 0:
-            raise InputError(f"a standard deviation of {sigma:g} is not above zero")
-        bus = point_bus(network, np.array([kind]), np.array([element]))
-        base_kv = float(network.buses.base_kv[bus].item())
-        to_pu = sign * unit_to_pu(kind, unit, network.base_mva, base_kv)
-        self._points.append(Point(name, kind, element, min(sigma, 1e300), to_pu))
-        if math.isfinite(value):
-            self._values[name] = value
-
-    def gathered(self) -> tuple[Points, dict[str, float]]:
-        return gather_points(self._points), self._values
-
-
-def reactive(place: Place) -> Place:
-    """The Q point beside a P point."""
-    return place._replace(kind=KINDS["q"][TRAITS[place.kind].site])
+    """Numbers as arrays; text as tuples, under the plural of its field's name."""
+    columns: dict[str, Any] = {}
+    for key, kind in types.items():
+        cells = [getattr(row, key) for row in rows]
+        if kind is str:
+            columns[f"{key}s"] = tuple(cells)
+        else:
+            columns[key] = np.array(cells, kind)
+    return columns
 
 
 def leg(hypotenuse: float, other_leg: float) -> float:

@@ -1,14 +1,30 @@
-"""Gathers a file's problems, so that one run shows them all."""
+"""Gathers a file's problems, so that one run shows them all; and passes on notes about it."""
 
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 from gridtrack.errors import InputError
 
 _MOST_LISTED = 20
 
+Note = Callable[[str], None]  # takes a sentence on what a reader passed over or assumed
+
+
+class InputNote(UserWarning):
+    """A note on a file, for a caller that gave the reader no `note` to call."""
+
+
+def warn(text: str) -> None:
+    warnings.warn(text, InputNote, stacklevel=2)
+
+
+def ignore(text: str) -> None:
+    """For a file that is read a second time."""
+
 
 class Problems:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | str) -> None:
         self.path = path
         self._found: list[str] = []
 

@@ -1,4 +1,4 @@
-"""The elements of a JSON network file, with checked access to their fields."""
+"""The elements of a network file, with checked access to their fields."""
 
 import json
 import math
@@ -45,6 +45,11 @@ def as_id(value: object) -> str | None:
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else None
 
 
+def tidy_name(text: str) -> str:
+    """One line of printable text."""
+    return " ".join("".join(char if char.isprintable() else " " for char in text).split())
+
+
 @dataclass(frozen=True)
 class Record:
     table: str
@@ -54,6 +59,11 @@ class Record:
     def has(self, key: str) -> bool:
         value = self.fields.get(key)
         return value is not None and value == value
+
+    def text(self, key: str) -> str:
+        """A name or the like; empty where there is none, or it cannot be shown."""
+        value = self.fields.get(key)
+        return as_id(value) or (tidy_name(value) if isinstance(value, str) else "")
 
     def number(self, key: str, default: float | None = None) -> float:
         if not self.has(key):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridtrack.arrays import Floats, Ints
+from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError, suggestion
 from gridtrack.model.kinds import Kind, Site, Traits
 from gridtrack.model.units import standard_factors
@@ -26,6 +26,12 @@ class Points:
     to_pu: Floats  # reading × to_pu is per unit (radians for angles), in the standard sign
     deadband: Floats = field(default_factory=lambda: np.empty(0))  # it reports only such a change
     source: tuple[str, ...] = ()  # points with one label share a clock and a link
+    name: tuple[str, ...] = ()  # for people
+    # The value in per unit is offset_pu + reading × to_pu.
+    offset_pu: Floats = field(default_factory=lambda: np.empty(0))
+    # A reading's deviation is sigma + sigma_share × |reading|.
+    sigma_share: Floats = field(default_factory=lambda: np.empty(0))
+    forecast: Bools = field(default_factory=lambda: np.empty(0, np.bool_))  # not a meter
 
     def __post_init__(self) -> None:
         for column in fields(self):

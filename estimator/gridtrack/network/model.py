@@ -1,13 +1,26 @@
 """The network as columns of plain parameters. Every reader produces this and nothing else."""
 
+import re
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from gridtrack.arrays import Bools, Complexes, Floats, Ints
-from gridtrack.errors import InputError, suggestion
+from gridtrack.errors import InputError
+from gridtrack.network.directory import Directory
 from gridtrack.network.parameters import Parameters, ShuntBank, TapChanger
+
+_BETWEEN_BUSES = re.compile(r" to |[-–/:,]")
+
+
+def _fill(table: "Buses | Branches | Breakers", **blanks: str | float) -> None:
+    """Give each optional column that was left empty its blank in every row."""
+    for column, blank in blanks.items():
+        if not len(getattr(table, column)):
+            filled = (blank,) * len(table) if isinstance(blank, str) else np.full(len(table), blank)
+            object.__setattr__(table, column, filled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +44,17 @@ class Buses:
     vm_min_pu: Floats
     vm_max_pu: Floats
     hidden: int = 0
+    names: tuple[str, ...] = ()  # these three are empty text where the file has none
+    substations: tuple[str, ...] = ()
+    voltage_levels: tuple[str, ...] = ()
+    x: Floats = field(default_factory=lambda: np.empty(0))  # east: longitude, or a drawing's own
+    y: Floats = field(default_factory=lambda: np.empty(0))  # north; both NaN where unknown
+    # A zero injection by the file's own convention, even though an injection is metered there.
+    is_junction: Bools = field(default_factory=lambda: np.empty(0, np.bool_))
+
+    def __post_init__(self) -> None:
+        _fill(self, names="", substations="", voltage_levels="")
+        _fill(self, x=np.nan, y=np.nan, is_junction=False)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -57,6 +81,10 @@ class Branches:
     tap: Complexes
     rating_mva: Floats  # infinite where there is none
     closed: Bools
+    names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        _fill(self, names="")
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -82,6 +110,10 @@ class Breakers:
     from_bus: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     to_bus: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     closed: Bools = field(default_factory=lambda: np.empty(0, np.bool_))
+    names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        _fill(self, names="")
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -104,12 +136,25 @@ class Network:
     shunt_banks: tuple[ShuntBank, ...] = ()
 
     @cached_property
+    def bus_directory(self) -> Directory:
+        return Directory("bus", self.buses.ids, self.buses.names)
+
+    @cached_property
+    def branch_directory(self) -> Directory:
+        return Directory("branch", self.branches.ids, self.branches.names)
+
+    @cached_property
+    def switch_directory(self) -> Directory:
+        """A branch's built-in switch has the branch's name."""
+        return Directory("switch", self.switch_ids, self.branches.names + self.breakers.names)
+
+    @cached_property
     def bus_index(self) -> dict[str, int]:
-        return {bus_id: index for index, bus_id in enumerate(self.buses.ids)}
+        return self.bus_directory.index
 
     @cached_property
     def branch_index(self) -> dict[str, int]:
-        return {branch_id: index for index, branch_id in enumerate(self.branches.ids)}
+        return self.branch_directory.index
 
     @cached_property
     def switch_ids(self) -> tuple[str, ...]:
@@ -117,7 +162,7 @@ class Network:
 
     @cached_property
     def switch_index(self) -> dict[str, int]:
-        return {switch_id: index for index, switch_id in enumerate(self.switch_ids)}
+        return self.switch_directory.index
 
     @cached_property
     def switch_ends(self) -> tuple[Ints, Ints]:
@@ -143,8 +188,79 @@ class Network:
         """A new array of every switch's position as the files give it; true is closed."""
         return np.concatenate([self.branches.closed, self.breakers.closed])
 
+    def bus_label(self, bus: int) -> str:
+        """What people call it: its name, else its id. A hidden bus goes by the one it is behind."""
+        if not self.buses.names[bus] and len(behind := self.listed_buses_at(bus)) == 1:
+            bus = behind[0]
+        return self.bus_directory.label(bus)
+
+    def branch_label(self, branch: int) -> str:
+        return self.branch_directory.label(branch)
+
+    def switch_label(self, switch: int) -> str:
+        return self.switch_directory.label(switch)
+
+    def find_bus(self, text: str | int) -> int:
+        """By its id or its name."""
+        return self.bus_directory.find(str(text))
+
     def find_switch(self, switch_id: str) -> int:
-        if switch_id not in self.switch_index:
-            hint = suggestion(str(switch_id), self.switch_ids)
-            raise InputError(f"unknown switch {switch_id!r}{hint}")
-        return self.switch_index[switch_id]
+        """By its id or its name."""
+        return self.switch_directory.find(str(switch_id))
+
+    def find_branch(self, text: str | int) -> int:
+        """By its id, its name, its switch's id, or its two buses: "4-5", "North to Harbour"."""
+        text = str(text)
+        for called in (text, text.removeprefix("branch-")):
+            if (branch := self.branch_directory.get(called)) is not None:
+                return branch
+        pairs = set()
+        for gap in _BETWEEN_BUSES.finditer(text):
+            near, far = map(self.bus_directory.get, (text[: gap.start()], text[gap.end() :]))
+            if near is not None and far is not None:
+                pairs.add((near, far))
+        if len(pairs) == 1:
+            return self.find_terminal(*pairs.pop()) // 2
+        return self.branch_directory.find(text)
+
+    def find_terminal(self, bus: int, to_bus: int) -> int:
+        """The end at `bus` of the only branch between two buses."""
+        found = [one for one in self.terminals_at(bus) if one ^ 1 in self.terminals_at(to_bus)]
+        if len(found) == 1:
+            return found[0]
+        ends = f"bus {self.bus_label(bus)} and bus {self.bus_label(to_bus)}"
+        if not found:
+            raise InputError(f"there is no branch between {ends}")
+        ids = ", ".join(dict.fromkeys(repr(self.branches.ids[one // 2]) for one in found))
+        raise InputError(f"the branch between {ends} is ambiguous; give one of the ids {ids}")
+
+    def terminals_at(self, bus: int) -> list[int]:
+        """The branch ends on a bus, or in a bay whose switches lead to it."""
+        return self._terminals_by_bus.get(bus, [])
+
+    def listed_buses_at(self, bus: int) -> list[int]:
+        """The bus itself, or for a hidden one those that its switches lead to, open or closed."""
+        first_hidden = self.buses.listed.stop
+        reached, waiting = {bus}, [bus]
+        while waiting:
+            if (here := waiting.pop()) >= first_hidden:
+                waiting += (beyond := self._switched_to.get(here, set()) - reached)
+                reached |= beyond
+        return sorted(one for one in reached if one < first_hidden)
+
+    @cached_property
+    def _switched_to(self) -> dict[int, set[int]]:
+        beyond = defaultdict(set)
+        ends = self.breakers.from_bus.tolist(), self.breakers.to_bus.tolist()
+        for one, other in zip(*ends, strict=True):
+            beyond[one].add(other)
+            beyond[other].add(one)
+        return beyond
+
+    @cached_property
+    def _terminals_by_bus(self) -> dict[int, list[int]]:
+        terminals = defaultdict(list)
+        for terminal, own in enumerate(self.terminal_bus.tolist()):
+            for bus in {own, *self.listed_buses_at(own)}:
+                terminals[bus].append(terminal)
+        return terminals

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gridtrack import read_network, read_points, read_readings
-from gridtrack.formats.tables.points import write_points
+from gridtrack.formats.tables.writing import write_points
 from gridtrack.formats.text import read_text
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import standard_plan

@@ -11,7 +11,7 @@ from tests.support.cases import EXAMPLE, MATPOWER_DATA, THREE_BUSES, saved
 
 
 def pypower_solution(path):
-    fields, _ = run_case(path.read_text("latin-1"), path)
+    fields = run_case(path.read_text("latin-1"), path).fields
     case = {name: fields[name].values for name in ("bus", "gen", "branch")}
     case |= {"version": "2", "baseMVA": fields["baseMVA"].values.item()}
     with np.errstate(all="ignore"):

@@ -1,13 +1,17 @@
 """MATPOWER case files, versions 1 and 2."""
 
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
+from gridtrack.formats.builder import NO_LOADS
 from gridtrack.formats.matpower.statements import Field, run_case
-from gridtrack.formats.problems import Problems
+from gridtrack.formats.meters import Embedded
+from gridtrack.formats.problems import Note, Problems
+from gridtrack.formats.records import tidy_name
+from gridtrack.formats.source import Source
 from gridtrack.network.model import Branches, Buses, Generators, Network
 
 _COLUMNS = {
@@ -66,14 +70,13 @@ class _Matrix:
         return np.asarray(index, np.int64)
 
 
-def parse_matpower(text: str, path: Path) -> Network:
-    if "baseMVA" not in text and "mpc" not in text:
-        line = text[: len(text) - len(text.lstrip())].count("\n") + 1
-        raise InputError(
-            f"{path}, line {line}: this is not a MATPOWER case (it sets no mpc.baseMVA), "
-            "nor pandapower or power-grid-model JSON"
-        )
-    fields, other_fields = run_case(text, path)
+def is_matpower(source: Source) -> bool:
+    return not source.is_json and ("baseMVA" in source.text or "mpc" in source.text)
+
+
+def read_matpower(source: Source, note: Note) -> Embedded:
+    text, path = source.text, source.path
+    fields, other_fields, texts = run_case(text, path)
     problems = Problems(path)
     for name, line in other_fields.items():
         if name in _UNSUPPORTED:
@@ -100,7 +103,21 @@ def parse_matpower(text: str, path: Path) -> Network:
         buses = _buses(bus, base_mva, generator_buses)
         branches = _branches(branch, numbers, buses.in_service)
     problems.raise_any()
-    return Network(base_mva, buses, branches, generators, name=path.stem)
+
+    def names(field: str, count: int) -> tuple[str, ...]:
+        if field in texts and len(texts[field]) != count:
+            place = f"{path}, line {other_fields.get(field, 1)}"
+            note(f"{place}: {field} is not used, since it is not a list of {count} names")
+            return ()
+        return tuple(map(tidy_name, texts.get(field, ())))
+
+    buses = replace(buses, names=names("bus_name", len(buses)))
+    branches = replace(branches, names=names("branch_name", len(branches)))
+    has_loads = buses.load_mw.any() or buses.load_mvar.any() or (generators.p_mw < 0).any()
+    if not (has_loads or buses.has_injection.all()):
+        note(f"{path}: {NO_LOADS}")
+        buses = replace(buses, has_injection=np.ones(len(buses), np.bool_))
+    return Embedded(Network(base_mva, buses, branches, generators, name=source.name))
 
 
 def _bus_numbers(bus: _Matrix) -> Floats:

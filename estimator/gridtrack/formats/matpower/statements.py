@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gridtrack.formats.matpower.scanner import NAME, STRING, Scanner
 
 _HEADER = re.compile(r"[ \t]*(?:(\w+)|\[([\w \t,]*)\])[ \t]*=")
 _TARGETS = re.compile(r"\[(?:[\w \t,~]|\.\.\.[^\n]*\n)*+\]")
+_TEXT_OR_COMMENT = re.compile(rf"{STRING.pattern}|[%#][^\n]*")
 _FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
 _BLOCKS = ("if", "for", "while", "switch", "try", "parfor")
 _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction")
@@ -44,15 +46,28 @@ class Field:
     line: int
 
 
-def run_case(text: str, path: Path) -> tuple[dict[str, Field], dict[str, int]]:
-    """The fields that describe the network, and the line of every other field that is not empty."""
+class Case(NamedTuple):
+    fields: dict[str, Field]  # those that describe the network
+    other_fields: dict[str, int]  # the line of every other one that is not empty
+    texts: dict[str, list[str]]  # those among them that are plain lists of text, such as names
+
+
+def run_case(text: str, path: Path) -> Case:
     script = _Script(Scanner(text, path))
     try:
         with np.errstate(all="ignore"):
             script.run()
     except RecursionError:
         script.scanner.fail("brackets or blocks are nested too deeply")
-    return script.fields(), script.other_fields
+    return Case(script.fields(), script.other_fields, script.texts)
+
+
+def _texts(assignment: str) -> list[str]:
+    """The items of `= {'a'; 'b'}`. Any other statement leaves no list to trust."""
+    if not re.match(r"=\s*\{", assignment):
+        return []
+    quoted = [piece for piece in _TEXT_OR_COMMENT.findall(assignment) if piece[0] in "'\""]
+    return [piece[1:-1].replace("''", "'") for piece in quoted]
 
 
 class _Script:
@@ -63,6 +78,7 @@ class _Script:
         self.prefix = "mpc."
         self.origins: dict[str, tuple[list[int], int]] = {}
         self.other_fields: dict[str, int] = {}
+        self.texts: dict[str, list[str]] = {}
         self.returned = False
 
     def fields(self) -> dict[str, Field]:
@@ -156,6 +172,7 @@ class _Script:
             scanner.skip_statement()
             if not re.fullmatch(r"=\s*\[\s*\]\s*", scanner.text[start : scanner.at]):
                 self.other_fields.setdefault(field, line)
+            self.texts[field] = _texts(scanner.text[start : scanner.at])
         elif scanner.accept("="):
             self._assign(name)
         elif name in self.variables and scanner.accept("("):

@@ -36,7 +36,7 @@ def unpack_net(document: dict[str, Any], path: Path) -> tuple[Record, Tables]:
 
 def _describes_network(name: str) -> bool:
     is_result = name.startswith(("res_", "_")) and name != "res_bus"
-    return not (is_result or name.endswith("geodata") or name in _PASSED_OVER)
+    return not (is_result or name == "line_geodata" or name in _PASSED_OVER)
 
 
 def _records(name: str, packed: object, path: Path) -> list[Record]:

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from gridtrack.errors import InputError
-from gridtrack.formats.builder import Meters, Place, reactive
+from gridtrack.formats.meters import Meters, Place, reactive
 from gridtrack.formats.pandapower.frames import Tables
 from gridtrack.formats.problems import Problems
 from gridtrack.formats.records import Record, as_id, for_each
@@ -46,8 +46,9 @@ def read_measurements(
             place = Place(Kind.I_MAGNITUDE, place.element)
         elif quantity == "q":
             place = reactive(place)
-        value, sigma = measurement.number("value", math.nan), measurement.positive("std_dev")
-        meters.add(measurement.id, place, _UNITS[quantity], value, sigma)
+        value = measurement.number("value", math.nan)
+        sigma = measurement.positive("std_dev", math.nan)
+        meters.add(measurement.id, place, _UNITS[quantity], value, sigma, measurement.text("name"))
 
     for_each(tables["measurement"], problems, read)
     problems.raise_any()

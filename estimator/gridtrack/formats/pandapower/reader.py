@@ -3,28 +3,37 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from functools import partial
 
 from gridtrack.errors import InputError
-from gridtrack.formats.builder import Builder, Bus, Embedded, Generator, Place, Section, leg
+from gridtrack.formats.builder import NO_LOADS, Builder, Bus, Generator, Section, leg
+from gridtrack.formats.meters import Embedded, Place
 from gridtrack.formats.pandapower.frames import Tables, unpack_net
+from gridtrack.formats.pandapower.geodata import coordinates
 from gridtrack.formats.pandapower.measurements import read_measurements
+from gridtrack.formats.pandapower.shunts import shunt_admittances_mva
 from gridtrack.formats.pandapower.transformers import (
     WINDINGS,
     TransformerModel,
-    characteristic_step,
     no_load_admittance_mva,
 )
-from gridtrack.formats.problems import Problems
+from gridtrack.formats.problems import Note, Problems
 from gridtrack.formats.records import Record, as_id, for_each
+from gridtrack.formats.source import Source
 
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _BUS_COLUMN_ENDINGS = ("bus", "bus_dc", "bus_dc_plus", "bus_dc_minus")
+_LOADS = ("load", "storage", "sgen", "motor", "asymmetric_load", "asymmetric_sgen")
 
 
-def parse_pandapower(document: dict[str, Any], path: Path) -> Embedded:
-    settings, tables = unpack_net(document, path)
+def is_pandapower(source: Source) -> bool:
+    document = source.document
+    return document.get("_class") == "pandapowerNet" or isinstance(document.get("bus"), dict)
+
+
+def read_pandapower(source: Source, note: Note) -> Embedded:
+    path = source.path
+    settings, tables = unpack_net(source.document, path)
     if str(settings.fields.get("version", "")).startswith(("0.", "1.")):
         raise InputError(f"{path}: this file is from pandapower 1; load it and save it again")
     if not tables["bus"]:
@@ -34,7 +43,10 @@ def parse_pandapower(document: dict[str, Any], path: Path) -> Embedded:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     reader.read()
-    network = reader.builder.network(path.stem)
+    if not any(tables[name] for name in (*_LOADS, "ward", "xward")):
+        note(f"{path}: {NO_LOADS}")
+        reader.builder.free_injections()
+    network = reader.builder.network(source.name)
     return Embedded(network, lambda: read_measurements(tables, network, reader.places, path))
 
 
@@ -52,6 +64,7 @@ class _Reader:
             self.builder.base_mva, self.options, tables["trafo_characteristic_table"]
         )
         self.results = {record.id: record for record in tables["res_bus"]}
+        self.positions = {record.id: record for record in tables["bus_geodata"]}
         self.metered = {
             f"{record.fields.get('element_type')}-{as_id(record.fields.get('element'))}"
             for record in tables["measurement"]
@@ -68,8 +81,7 @@ class _Reader:
             "trafo3w": self._trafo3w,
             "impedance": self._impedance,
             "shunt": self._shunt,
-            **dict.fromkeys(("load", "storage", "sgen", "motor"), self._load),
-            **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), self._load),
+            **dict.fromkeys(_LOADS, self._load),
             **dict.fromkeys(("ward", "xward"), self._ward),
             **dict.fromkeys(("ext_grid", "gen"), self._generator),
             "dcline": self._dcline,
@@ -94,6 +106,7 @@ class _Reader:
 
     def _bus(self, bus: Record) -> None:
         result = self.results.get(bus.id, Record("res_bus", bus.id, {}))
+        x, y = coordinates(self.positions.get(bus.id, bus))
         self.builder.add_bus(
             Bus(
                 bus.id,
@@ -103,6 +116,10 @@ class _Reader:
                 va_deg=result.number("va_degree", 0.0),
                 vm_min_pu=bus.limit("min_vm_pu", 0.0),
                 vm_max_pu=bus.limit("max_vm_pu", math.inf),
+                name=bus.text("name"),
+                substation=bus.text("substation"),
+                x=x,
+                y=y,
             )
         )
 
@@ -111,7 +128,7 @@ class _Reader:
 
     def _switch(self, switch: Record) -> None:
         bus, kind = self._find_bus(switch), switch.word("et", ("b", *_SWITCHED_TABLES))
-        closed = switch.flag("closed")
+        closed, name = switch.flag("closed"), switch.text("name")
         if kind != "b":
             element = as_id(switch.fields.get("element"))
             self.end_switches[_SWITCHED_TABLES[kind], element, bus].append(switch)
@@ -119,27 +136,29 @@ class _Reader:
         other = self._find_bus(switch, "element")
         if (size := switch.number("z_ohm", 0.0) / self.builder.base_ohm(bus)) > 0:
             direction = complex(self.options.number("switch_rx_ratio", 2.0), 1)
-            hidden, _ = self.builder.behind_breaker(switch.id, bus, closed)
+            hidden, _ = self.builder.behind_breaker(switch.id, bus, closed, name)
             section = Section(size * direction / abs(direction))
             self.builder.add_branch(_name(switch), (hidden, other), section, True)
         else:
-            self.builder.add_breaker(switch.id, (bus, other), closed)
+            self.builder.add_breaker(switch.id, (bus, other), closed, name)
 
     def _terminal(self, element: Record, side: str) -> int:
         """The bus that a branch's end stands on: a hidden one if the end has switches."""
         bus = self._find_bus(element, f"{side}_bus")
         for switch in self.end_switches.pop((element.table, element.id, bus), ()):
-            bus, _ = self.builder.behind_breaker(switch.id, bus, switch.flag("closed"))
+            closed, name = switch.flag("closed"), switch.text("name")
+            bus, _ = self.builder.behind_breaker(switch.id, bus, closed, name)
         if element.table == "line" and not self.builder.buses[bus].in_service:
             # The line stays charged from its other end.
             bus = self.builder.add_hidden_bus(f"{_name(element)}-{side}", bus)
         return bus
 
-    def _add_branch(self, element: Record, sides: tuple[str, str], section: Section) -> None:
+    def _add_branch(self, element: Record, sides: tuple[str, str], section: Section) -> int:
         ends = self._terminal(element, sides[0]), self._terminal(element, sides[1])
         name, closed = _name(element), element.flag("in_service", True)
-        terminals = self.builder.add_branch(name, ends, section, closed)
+        terminals = self.builder.add_branch(name, ends, section, closed, element.text("name"))
         self.places |= {f"{name}-{side}": at for side, at in zip(sides, terminals, strict=True)}
+        return terminals[0].element // 2
 
     def _base_kv(self, element: Record, side: str) -> float:
         return self.builder.buses[self._find_bus(element, f"{side}_bus")].base_kv
@@ -159,7 +178,10 @@ class _Reader:
 
     def _trafo(self, trafo: Record) -> None:
         bases = self._base_kv(trafo, "hv"), self._base_kv(trafo, "lv")
-        self._add_branch(trafo, ("hv", "lv"), self.transformers.two_winding(trafo, *bases))
+        branch = self._add_branch(trafo, ("hv", "lv"), self.transformers.two_winding(trafo, *bases))
+        self.builder.tap_changers += self.transformers.changers(
+            trafo, branch, lambda moved: self.transformers.two_winding(moved, *bases)
+        )
 
     def _trafo3w(self, trafo: Record) -> None:
         base_kv = [self._base_kv(trafo, winding) for winding in WINDINGS]
@@ -168,8 +190,15 @@ class _Reader:
         for winding, section in zip(WINDINGS, sections, strict=True):
             name, bus = f"{_name(trafo)}-{winding}", self._terminal(trafo, winding)
             ends = (bus, star) if winding == "hv" else (star, bus)
-            terminals = self.builder.add_branch(name, ends, section, trafo.flag("in_service", True))
+            closed, called = trafo.flag("in_service", True), trafo.text("name")
+            called = called and f"{called} {winding}"
+            terminals = self.builder.add_branch(name, ends, section, closed, called)
             self.places[name] = terminals[winding != "hv"]
+            self.builder.tap_changers += self.transformers.changers(
+                trafo,
+                terminals[0].element // 2,
+                partial(self.transformers.winding, base_kv, winding),
+            )
         if self.transformers.default_loss_side == "star":
             no_load_mva = no_load_admittance_mva(trafo, trafo.positive("sn_hv_mva"))
             ratio = base_kv[0] / trafo.positive("vn_hv_kv")
@@ -188,18 +217,14 @@ class _Reader:
 
     def _shunt(self, shunt: Record) -> None:
         bus, connected = self._find_bus(shunt), shunt.flag("in_service", True)
-        base_kv = self.builder.buses[bus].base_kv
-        rated, steps = shunt, shunt.number("step", 1.0)
-        if shunt.flag("step_dependency_table", False):
-            table = self.tables["shunt_characteristic_table"]
-            rated, steps = characteristic_step(shunt, "step", table), 1.0
-        admittance_mva = complex(rated.number("p_mw", 0.0), -rated.number("q_mvar")) * steps
-        admittance_mva *= (base_kv / shunt.positive("vn_kv", base_kv)) ** 2
+        base_kv, base_mva = self.builder.buses[bus].base_kv, self.builder.base_mva
+        table = self.tables["shunt_characteristic_table"]
+        present, lowest_step, by_step = shunt_admittances_mva(shunt, base_kv, table)
         if (name := _name(shunt)) in self.metered:
             bus, self.places[name] = self.builder.behind_breaker(name, bus, connected)
         elif not connected:
             return
-        self.builder.add_shunt(bus, admittance_mva / self.builder.base_mva)
+        self.builder.add_bank(bus, present / base_mva, lowest_step, [y / base_mva for y in by_step])
 
     def _add_appliance(
         self, element: Record, bus: int, sign: float, load_mva: complex = 0j

@@ -2,12 +2,14 @@
 
 import cmath
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from gridtrack.errors import InputError
 from gridtrack.formats.builder import Section, leg, star_from_pairs
 from gridtrack.formats.records import Record
+from gridtrack.formats.steps import step_range, tap_changers
+from gridtrack.network.parameters import TapChanger
 
 WINDINGS = ("hv", "mv", "lv")
 
@@ -71,6 +73,25 @@ class TransformerModel:
             )
             sections.append(section._replace(rating_mva=rated_mva[at]))
         return sections
+
+    def winding(self, base_kv: list[float], winding: str, trafo: Record) -> Section:
+        return self.three_winding(trafo, base_kv)[WINDINGS.index(winding)]
+
+    def changers(
+        self, trafo: Record, branch: int, section_of: Callable[[Record], Section]
+    ) -> list[TapChanger]:
+        """Those of the transformer that act on this branch."""
+
+        def changer(name: str) -> list[TapChanger]:
+            ends = (trafo.limit(f"{name}_{end}", math.nan) for end in ("min", "max"))
+            return tap_changers(
+                branch,
+                section_of(trafo),
+                step_range(*ends),
+                lambda step: section_of(trafo.changed(**{f"{name}_pos": step})),
+            )
+
+        return changer("tap") + changer("tap2")
 
     @property
     def default_loss_side(self) -> str:

@@ -3,28 +3,26 @@
 import cmath
 import math
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from gridtrack.errors import InputError, suggestion
 from gridtrack.formats.builder import (
     Builder,
     Bus,
-    Embedded,
     Generator,
-    Place,
     Section,
-    leg,
-    star_from_pairs,
 )
+from gridtrack.formats.meters import Embedded, Place
 from gridtrack.formats.power_grid_model.sensors import SENSORS, Terminal, phases, read_sensors
-from gridtrack.formats.problems import Problems
+from gridtrack.formats.power_grid_model.transformers import BASE_MVA, changers, two_winding, winding
+from gridtrack.formats.problems import Note, Problems
 from gridtrack.formats.records import Record, as_id, for_each
+from gridtrack.formats.source import Source
 from gridtrack.model.kinds import Kind
 
 # The file does not hold the frequency, and this is that library's default.
 _OMEGA = 2 * math.pi * 50
-_BASE_MVA = 1.0
 # Settings of other calculations. They are no equipment, and change no state estimate.
 _STUDY_SETTINGS = ("fault", "transformer_tap_regulator", "voltage_regulator")
 _APPLIANCES = {
@@ -36,12 +34,17 @@ _APPLIANCES = {
 }
 
 
-def parse_power_grid_model(document: dict[str, Any], path: Path) -> Embedded:
+def is_power_grid_model(source: Source) -> bool:
+    return "data" in source.document or "node" in source.document
+
+
+def read_power_grid_model(source: Source, note: Note) -> Embedded:
+    path = source.path
     problems = Problems(path)
-    components = _components(document, problems)
+    components = _components(source.document, problems)
     reader = _Reader(components, problems)
     reader.read()
-    network = reader.builder.network(path.stem)
+    network = reader.builder.network(source.name)
     return Embedded(network, lambda: read_sensors(reader.sensors, network, reader.places, path))
 
 
@@ -76,7 +79,7 @@ def _components(document: dict[str, Any], problems: Problems) -> dict[str, list[
 class _Reader:
     def __init__(self, components: dict[str, list[Record]], problems: Problems) -> None:
         self.components, self.problems = components, problems
-        self.builder = Builder(_BASE_MVA)
+        self.builder = Builder(BASE_MVA)
         self.sensors = [record for name in SENSORS for record in components.get(name, ())]
         self.metered = {as_id(one.fields.get("measured_object")) or "" for one in self.sensors}
         self.places: dict[tuple[str, Terminal], Place] = {}
@@ -101,6 +104,10 @@ class _Reader:
         for name, read in readers.items():
             for_each(self.components.get(name, ()), self.problems, read)
         self.problems.raise_any()
+        for sensor in self.sensors:
+            node = self.builder.bus_index.get(as_id(sensor.fields.get("measured_object")) or "")
+            if node is not None and "power" in sensor.table:
+                self.builder.buses[node].is_junction = not self.builder.buses[node].has_injection
         places = self.builder.place_meters(self.metered)
         for name, terminal in _APPLIANCES.items():
             for record in self.components.get(name, ()):
@@ -108,7 +115,7 @@ class _Reader:
                     self.places[record.id, terminal] = places[record.id]
 
     def _node(self, node: Record) -> None:
-        self.builder.add_bus(Bus(node.id, node.positive("u_rated") / 1000))
+        self.builder.add_bus(Bus(node.id, node.positive("u_rated") / 1000, name=node.text("name")))
         self.places[node.id, Terminal.NODE] = Place(Kind.P_BUS, self.builder.bus_index[node.id])
 
     def _find(self, element: Record, key: str = "node") -> int:
@@ -117,15 +124,18 @@ class _Reader:
     def _rated_v(self, element: Record, key: str) -> float:
         return 1000 * self.builder.buses[self._find(element, key)].base_kv
 
-    def _add_branch(self, element: Record, section: Section) -> None:
+    def _add_branch(self, element: Record, section: Section) -> int:
         ends = [self._find(element, "from_node"), self._find(element, "to_node")]
         connected = [element.flag("from_status"), element.flag("to_status")]
         if connected[0] != connected[1]:
             end = connected.index(False)
             name = f"{element.id}-{('from', 'to')[end]}"
             ends[end], _ = self.builder.behind_breaker(name, ends[end], False)
-        terminals = self.builder.add_branch(element.id, (ends[0], ends[1]), section, any(connected))
+        terminals = self.builder.add_branch(
+            element.id, (ends[0], ends[1]), section, any(connected), element.text("name")
+        )
         self.places[element.id, Terminal.FROM], self.places[element.id, Terminal.TO] = terminals
+        return terminals[0].element // 2
 
     def _line(self, line: Record) -> None:
         rated_v = self._rated_v(line, "from_node")
@@ -140,7 +150,8 @@ class _Reader:
     def _link(self, link: Record) -> None:
         ends = self._find(link, "from_node"), self._find(link, "to_node")
         closed = link.flag("from_status") & link.flag("to_status")
-        flow = self.places[link.id, Terminal.FROM] = self.builder.add_breaker(link.id, ends, closed)
+        flow = self.builder.add_breaker(link.id, ends, closed, link.text("name"))
+        self.places[link.id, Terminal.FROM] = flow
         self.places[link.id, Terminal.TO] = flow._replace(sign=-1.0)
 
     def _generic_branch(self, branch: Record) -> None:
@@ -152,43 +163,25 @@ class _Reader:
         self._add_branch(branch, Section(impedance, shunt, shunt, tap, rating))
 
     def _transformer(self, trafo: Record) -> None:
-        from_v, to_v = _tapped_voltages(trafo, 2)
-        rated_va = trafo.positive("sn")
-        section = _transformer_section(
-            from_v / self._rated_v(trafo, "from_node"),
-            to_v / self._rated_v(trafo, "to_node"),
-            trafo.number("clock"),
-            rated_va,
-            _at_tap(trafo, "uk") / rated_va,
-            _at_tap(trafo, "pk") / rated_va**2,
-            _no_load_va(trafo, rated_va),
-        )
-        self._add_branch(trafo, section)
+        node_v = [self._rated_v(trafo, f"{end}_node") for end in ("from", "to")]
+        section_of = partial(two_winding, node_v)
+        branch = self._add_branch(trafo, section_of(trafo))
+        self.builder.tap_changers += changers(trafo, branch, section_of)
 
     def _three_winding_transformer(self, trafo: Record) -> None:
         """Three branches, each from a node to the star point, which has the first node's base."""
-        voltages = _tapped_voltages(trafo, 3)
-        rated_va = {side: trafo.positive(f"sn_{side}") for side in "123"}
-        pairs = {a + b: min(rated_va[a], rated_va[b]) for a, b in ("12", "13", "23")}
-        # The library splits |Z| and R among the windings, not R and X.
-        sizes = star_from_pairs(*(_at_tap(trafo, f"uk_{p}") / va for p, va in pairs.items()))
-        losses = star_from_pairs(*(_at_tap(trafo, f"pk_{p}") / va**2 for p, va in pairs.items()))
+        node_v = [self._rated_v(trafo, f"node_{side}") for side in "123"]
         star = self.builder.add_hidden_bus(f"{trafo.id}-star", self._find(trafo, "node_1"))
-        for at, side in enumerate(rated_va):
-            section = _transformer_section(
-                voltages[at] / self._rated_v(trafo, f"node_{side}"),
-                voltages[0] / self._rated_v(trafo, "node_1"),
-                -trafo.number(f"clock_1{side}") if at else 0,
-                rated_va[side],
-                sizes[at].real,
-                losses[at].real,
-                0j if at else _no_load_va(trafo, rated_va[side]),
-            )
+        for at, side in enumerate("123"):
+            section_of, called = partial(winding, node_v, at), trafo.text("name")
             name, bus = f"{trafo.id}-{side}", self._find(trafo, f"node_{side}")
             if not trafo.flag(f"status_{side}"):
                 bus, _ = self.builder.behind_breaker(name, bus, False)
-            terminals = self.builder.add_branch(name, (bus, star), section, True)
-            self.places[trafo.id, Terminal(Terminal.SIDE_1 + at)] = terminals[0]
+            terminal, _ = self.builder.add_branch(
+                name, (bus, star), section_of(trafo), True, called and f"{called} {side}"
+            )
+            self.places[trafo.id, Terminal(Terminal.SIDE_1 + at)] = terminal
+            self.builder.tap_changers += changers(trafo, terminal.element // 2, section_of)
 
     def _shunt(self, shunt: Record) -> None:
         bus, connected = self._find(shunt), shunt.flag("status")
@@ -214,57 +207,3 @@ class _Reader:
             self.builder.generators.append(Generator(bus, 0.0, vm_pu))
             va_deg = math.degrees(appliance.number("u_ref_angle", 0.0) % math.tau)
             self.builder.make_reference(bus, vm_pu, va_deg)
-
-
-def _transformer_section(
-    from_pu: float,
-    to_pu: float,
-    clock: float,
-    rated_va: float,
-    impedance_per_va: float,
-    resistance_per_va: float,
-    no_load_va: complex,
-) -> Section:
-    """`from_pu` and `to_pu` are the windings' tapped voltages over their nodes' rated ones."""
-    scale = _BASE_MVA * 1e6 * to_pu**2
-    impedance = complex(resistance_per_va, leg(impedance_per_va, resistance_per_va)) * scale
-    shunt = no_load_va / scale / 2
-    tap = cmath.rect(from_pu / to_pu, math.radians(clock % 12 * 30))
-    return Section(impedance, shunt, shunt, tap, rated_va / 1e6)
-
-
-def _no_load_va(trafo: Record, rated_va: float) -> complex:
-    loss_w = trafo.number("p0")
-    return complex(loss_w, -abs(leg(trafo.number("i0") * rated_va, loss_w)))
-
-
-def _tap_range(trafo: Record) -> tuple[float, float, float, float]:
-    """The position, and the first, nominal and last ones. The first may be the highest number."""
-    nominal = trafo.number("tap_nom", 0.0)
-    first, last = trafo.number("tap_min", nominal), trafo.number("tap_max", nominal)
-    position = sorted((first, trafo.number("tap_pos", nominal), last))[1]
-    return position, first, nominal, last
-
-
-def _tapped_voltages(trafo: Record, windings: int) -> list[float]:
-    voltages = [trafo.positive(f"u{side + 1}") for side in range(windings)]
-    position, first, nominal, last = _tap_range(trafo)
-    if position != nominal:
-        side = trafo.find("tap_side", {str(side): side for side in range(windings)}, "side")
-        direction = 1 if last > first else -1
-        voltages[side] += direction * (position - nominal) * trafo.number("tap_size")
-    if min(voltages) <= 0:
-        raise InputError("its tap position leaves a winding without voltage")
-    return voltages
-
-
-def _at_tap(trafo: Record, key: str) -> float:
-    """`uk` or `pk`, interpolated between the nominal tap and the end of the range."""
-    position, first, nominal, last = _tap_range(trafo)
-    at_nominal = trafo.number(key)
-    towards_last = min(nominal, last) <= position <= max(nominal, last)
-    end, suffix = (last, "max") if towards_last else (first, "min")
-    if end == nominal:
-        return at_nominal
-    at_end = trafo.number(f"{key}_{suffix}", at_nominal)
-    return at_nominal + (at_end - at_nominal) * (position - nominal) / (end - nominal)

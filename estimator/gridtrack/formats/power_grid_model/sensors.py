@@ -6,7 +6,7 @@ from enum import IntEnum
 from pathlib import Path
 
 from gridtrack.errors import InputError
-from gridtrack.formats.builder import Meters, Place, reactive
+from gridtrack.formats.meters import Meters, Place, reactive
 from gridtrack.formats.problems import Problems
 from gridtrack.formats.records import Record, as_id, for_each
 from gridtrack.model.kinds import Kind
@@ -83,7 +83,8 @@ def read_sensors(
 
 def _sigma(sensor: Record, key: str) -> float:
     """An infinite deviation is that library's way to switch a sensor off."""
-    return math.inf if sensor.fields.get(key) in (math.inf, "inf", "+inf") else sensor.positive(key)
+    is_off = sensor.fields.get(key) in (math.inf, "inf", "+inf")
+    return math.inf if is_off else sensor.positive(key, math.nan)
 
 
 def _voltage(sensor: Record, bus: int, rated_v: float, meters: Meters) -> None:

@@ -2,31 +2,71 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from gridtrack.errors import InputError
+from gridtrack.formats.tables.words import UNCALCULATED
 
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 # 1,234 and 1.234 are each a little over one in some countries and over a thousand in others.
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([., '’\xa0\u202f])\d{3}(?:\2\d{3})*)(?!\2)([.,]\d*)?")
+_WITH_PERCENT = re.compile(r"(?:(.*?[^eE\s])\s*\+\s*)?([^%]*?)\s*%")
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells use beyond doubt."""
-    marks = set()
-    for cell in cells:
-        mark = "," if cell.rfind(",") > cell.rfind(".") else "."
-        if mark in marks or cell.count(mark) != 1:
-            continue
-        cell = cell.replace("−", "-")
-        if not _EITHER_WAY.fullmatch(cell) and _PLAIN.fullmatch(_plain(cell)):
-            marks.add(mark)
-    return marks
+class DecimalMarks:
+    """Works out a file's decimal mark from the cells that show it beyond doubt."""
+
+    def __init__(self, delimiter: str) -> None:
+        self._delimiter = delimiter
+        self._shown: set[str] = set()
+        self._has_commas = False
+
+    def see(self, cells: Sequence[str]) -> None:
+        together = "".join(cells)
+        self._has_commas |= "," in together
+        if all(mark in self._shown or mark not in together for mark in ".,"):
+            return
+        for cell in cells:
+            for part in re.split(r"(?<![eE])\+|%", cell) if "%" in cell else [cell]:
+                mark = "," if part.rfind(",") > part.rfind(".") else "."
+                if mark not in self._shown and part.count(mark) == 1:
+                    part = part.strip().replace("−", "-")
+                    if not _EITHER_WAY.fullmatch(part) and _PLAIN.fullmatch(_plain(part)):
+                        self._shown.add(mark)
+
+    @property
+    def mark(self) -> str | None:
+        """None where it is in doubt."""
+        if self._shown:
+            return min(self._shown) if len(self._shown) == 1 else None
+        if not self._has_commas:
+            return "."
+        # Semicolons between cells are the habit of places that write decimal commas.
+        return "," if self._delimiter == ";" else None
+
+
+def unmistakable(number: float) -> str:
+    """Text that reads as this number whatever else is in the file."""
+    text = repr(number)
+    return text + "0" if _EITHER_WAY.fullmatch(text) else text
+
+
+def parse_sigma(cell: str, mark: str | None) -> tuple[float, float]:
+    """The fixed part and the share of the reading, from `0.5`, `2%` or `0.5+1%`."""
+    if found := _WITH_PERCENT.fullmatch(cell):
+        fixed, share = parse_number(found[1] or "0", mark), parse_number(found[2], mark) / 100
+    else:
+        fixed, share = parse_number(cell, mark), 0.0
+    if min(fixed, share) < 0 or max(fixed, share) == 0:
+        raise InputError(f"{cell} is not above zero")
+    return fixed, share
 
 
 def parse_number(cell: str, mark: str | None) -> float:
     """A finite number. `mark` is the file's decimal mark, or None where that is in doubt."""
+    if cell == UNCALCULATED:
+        raise InputError("is a formula without a result; open the workbook and save it again")
     text = cell.replace("−", "-")
     if _EITHER_WAY.fullmatch(text):
         if text[-4] != mark:

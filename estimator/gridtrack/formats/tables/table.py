@@ -1,39 +1,32 @@
-"""The one CSV reader: tables as people and spreadsheets save them."""
+"""Tables that are read whole, and the rows of any table."""
 
-import csv
-import difflib
-import io
 import re
-import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
-from pathlib import Path
-from typing import TypeVar
+from typing import IO, TypeVar
 
 from gridtrack.errors import InputError, suggestion
-from gridtrack.formats.problems import Problems
-from gridtrack.formats.tables.decimals import decimal_marks, parse_number
+from gridtrack.formats.files import LARGEST_HELD_BYTES, FilePath, refuse_larger, size_of
+from gridtrack.formats.problems import Note, Problems
+from gridtrack.formats.tables.columns import Columns, Header, split_unit
+from gridtrack.formats.tables.decimals import DecimalMarks, parse_number, parse_sigma
+from gridtrack.formats.tables.sheet import clean, open_sheet
+from gridtrack.formats.tables.times.columns import TimeColumns
+from gridtrack.formats.tables.times.meaning import Calendar
 from gridtrack.formats.text import SAVE_AS_UTF8, UNDECODED
+from gridtrack.network.directory import Directory
 
 T = TypeVar("T")
 
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN_LINES = 50
+SAMPLE_ROWS = 200  # enough to tell what a column holds
 _WHOLE_NUMBER = re.compile(r"(\d+)[.,]0+")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]000")
 _EXPONENT_FORM = re.compile(r"\d[.,]?(\d*)[eE]\+(\d\d)", re.ASCII)
 _FRACTION = re.compile(r"\d+[.,]0*[1-9]\d*")
-_FORMULA_STARTS = ("=", "+", "-", "@")
-_PADDING = " \t\n\xa0\u200b\u202f\u3000\ufeff"
-
-
-@dataclass(frozen=True)
-class Columns:
-    required: Sequence[str]
-    optional: Sequence[str] = ()
-    numeric: Sequence[str] = ()  # these show which decimal mark the file uses
+_BRACKETED = re.compile(r"\[([^][]*)\]|\(([^()]*)\)")
+_NO_UNIT = re.compile(r"[-–—]*|1|n/?a|none|units?|text", re.I)
 
 
 @dataclass(slots=True)
@@ -43,10 +36,13 @@ class Row:
     line: int
     cells: dict[str, str]
     decimal_mark: str | None = "."
+    time: float = float("nan")
 
-    def text(self, column: str) -> str:
+    def text(self, column: str, default: str | None = None) -> str:
         if column not in self.cells:
-            raise InputError(f"{column} is empty")
+            if default is None:
+                raise InputError(f"{column} is empty")
+            return default
         if UNDECODED in self.cells[column]:
             raise InputError(f"{column} {self.cells[column]!r:.60} {SAVE_AS_UTF8}")
         return self.cells[column]
@@ -54,16 +50,18 @@ class Row:
     def number(self, column: str, default: float | None = None) -> float:
         if default is not None and column not in self.cells:
             return default
+        return self._parsed(column, parse_number)
+
+    def sigma(self) -> tuple[float, float]:
+        """Its fixed part, and its share of the reading."""
+        return self._parsed("sigma", parse_sigma)
+
+    def _parsed(self, column: str, parse: Callable[[str, str | None], T]) -> T:
         cell = self.text(column)
         try:
-            return parse_number(cell, self.decimal_mark)
+            return parse(cell, self.decimal_mark)
         except InputError as error:
             raise InputError(f"{column} {error}") from None
-
-    def positive(self, column: str) -> float:
-        if (number := self.number(column)) <= 0:
-            raise InputError(f"{column} {self.cells[column]} is not above zero")
-        return number
 
     def choice(self, column: str, choices: Mapping[str, T]) -> T:
         word = _without_decimals(self.text(column)).casefold()
@@ -74,24 +72,26 @@ class Row:
             )
         return choices[word]
 
-    def find(self, column: str, index: Mapping[str, int], noun: str) -> int:
-        """Look up an id, which a spreadsheet may have turned from 4 into 4.0."""
-        cell = self.text(column)
-        found = index.get(cell)
-        if found is None:
-            names = [name for name in _whole_numbers(cell) if name in index]
-            if len(names) > 1:
-                raise InputError(f"{column} {cell!r} is ambiguous: {' or '.join(names)}")
-            found = index[names[0]] if names else None
-        if found is None:
-            raise InputError(f"unknown {noun} {cell!r:.60}{suggestion(cell, index)}")
+    def find(self, column: str, directory: Directory) -> int:
+        found = look_up(cell := self.text(column), directory)
+        return directory.find(cell) if found is None else found
+
+
+def look_up(cell: str, directory: Directory) -> int | None:
+    """By name or by id, which a spreadsheet may have turned from 4 into 4.0."""
+    if (found := directory.get(cell)) is not None:
         return found
+    ids = [one for one in _whole_numbers(cell) if one in directory.index]
+    if len(ids) > 1:
+        raise InputError(f"{directory.noun} {cell!r} is ambiguous: {' or '.join(ids)}")
+    return directory.index[ids[0]] if ids else None
 
 
 @dataclass(frozen=True)
 class Table:
     rows: list[Row]
     problems: Problems
+    units: dict[str, str]  # by column, as its title or a row of units gives them
 
     def convert(self, convert_row: Callable[[Row], T]) -> list[T]:
         """Convert every row, or raise one error that lists the problems by line."""
@@ -122,118 +122,69 @@ class Table:
             first_line.setdefault(name, row.line)
 
 
-def read_table(text: str, path: Path, columns: Columns) -> Table:
-    """Find the header and the delimiter, and return the rows below. Other columns are ignored."""
-    header_line, delimiter, header = _find_header(text, path, columns)
-    problems = Problems(path)
-    wanted = _match_columns(header, columns, problems, f"line {header_line}")
-    width = max(at for at, name in enumerate(header) if name) + 1
+def read_table(
+    file: IO[bytes], path: FilePath, columns: Columns, note: Note, calendar: Calendar | None = None
+) -> Table:
+    """With a `calendar`, the rows may have times."""
+    refuse_larger(path, size_of(file), LARGEST_HELD_BYTES)
+    with open_sheet(file, path, columns.subject, columns.rate, note) as sheet:
+        (header := Header(sheet)).match(columns)
+        records = list(sheet.records())
+    units = [split_unit(title)[1] for title in sheet.header]
+    if records and (stated := units_in(records[0][1], header.places["id"])):
+        units = [below or above for above, below in zip(units, stated, strict=False)]
+        del records[0]
+    samples = sample(records, len(sheet.header))
+    times = calendar and TimeColumns.find(header, samples, units, calendar, note)
+    header.account_for_unused(samples, note)
+    problems, marks = Problems(sheet.place), DecimalMarks(sheet.delimiter)
+    numeric = [header.places[name] for name in columns.numeric if name in header.places]
+    for _, cells in records:
+        marks.see([cells[at] for at in numeric])
+        if times:
+            times.survey(cells, marks)
+    if times:
+        times.settle(marks.mark)
     rows = []
-    for line, cells in _records(text, path, delimiter, header_line):
-        if not any(cells) or _is_comment(cells):
-            continue
-        filled = {name: cells[at] for at, name in wanted if at < len(cells) and cells[at]}
-        if len(filled) > 1 and all(cell.casefold() == name for name, cell in filled.items()):
-            continue  # files joined end to end repeat their header
-        if any(cells[width:]):
-            hint = "; a decimal comma needs semicolons between cells" if delimiter == "," else ""
-            problems.add(f"line {line}", f"more cells than the header has columns{hint}")
-        else:
-            rows.append(Row(line, filled))
-    mark = _decimal_mark(rows, columns, delimiter)
-    for row in rows:
-        row.decimal_mark = mark
-    return Table(rows, problems)
+    for line, cells in records:
+        try:
+            sheet.check_width(cells)
+            row = Row(line, filled(cells, header.places), marks.mark)
+            if times and times.text(cells):
+                row.time = times.seconds(cells, line)
+            rows.append(row)
+        except InputError as error:
+            problems.add(f"line {line}", str(error))
+    by_column = {name: units[at] for name, at in header.places.items() if names_a_unit(units[at])}
+    return Table(rows, problems, by_column)
 
 
-def as_text_cell(text: str) -> str:
-    """Mark a cell that a spreadsheet would run as a formula. `read_table` drops the mark."""
-    return "'" + text if text.startswith(_FORMULA_STARTS) else text
+def filled(cells: list[str], places: Mapping[str, int]) -> dict[str, str]:
+    return {name: cell for name, at in places.items() if (cell := clean(cells[at]))}
 
 
-def _find_header(text: str, path: Path, columns: Columns) -> tuple[int, str, list[str]]:
-    """The first line that names every required column; titles may stand above it."""
-    known = {*columns.required, *columns.optional}
-    best: tuple[int, int, list[str]] = (0, 0, [])
-    for line, content in enumerate(islice(io.StringIO(text), _HEADER_WITHIN_LINES), 1):
-        for delimiter in _DELIMITERS:
-            cells = next(csv.reader([content[:10_000]], delimiter=delimiter, skipinitialspace=True))
-            header = [_column_name(cell) for cell in cells]
-            if set(columns.required) <= set(header):
-                return line, delimiter, header
-            if len(known & set(header)) > best[0]:
-                best = len(known & set(header)), line, header
-    matches, line, header = best
-    if not matches:
-        cause = "no header row was found" if text.strip() else "the file is empty"
-        raise InputError(f"{path}: {cause}; it needs the columns {', '.join(columns.required)}")
-    missing = [name for name in columns.required if name not in header]
-    others = [name for name in header if name not in known]
-    raise InputError(*(f"{path}, line {line}: {_missing(name, others)}" for name in missing))
+def sample(records: Iterable[tuple[int, list[str]]], width: int) -> dict[int, list[str]]:
+    """By column, the first cells that are not empty."""
+    rows = [cells for _, cells in islice(records, SAMPLE_ROWS)]
+    return {at: [cell for row in rows if (cell := clean(row[at]))] for at in range(width)}
 
 
-def _missing(column: str, others: list[str]) -> str:
-    typed = next((name for name in others if _resembles(name, column)), None)
-    if typed is None:
-        return f"the header has no column {column!r}"
-    return f"unknown column {typed!r:.60}; did you mean {column!r}?"
+def units_in(cells: Sequence[str], id_place: int) -> list[str] | None:
+    """The units, if this is a row of them: it has no id, and no figures."""
+    texts = [clean(cell) for cell in cells]
+    units = [without_brackets(text) for text in texts]
+    has_id = units[id_place] == texts[id_place] and not _NO_UNIT.fullmatch(texts[id_place])
+    has_figures = any(re.match(r"[-+.]?\d", text) for text in texts)
+    return None if has_id or has_figures else units
 
 
-def _match_columns(
-    header: list[str], columns: Columns, problems: Problems, place: str
-) -> list[tuple[int, str]]:
-    known = [*columns.required, *columns.optional]
-    others = [name for name in header if name not in known]
-    for name in known:
-        if header.count(name) > 1:
-            problems.add(place, f"the column {name!r} appears twice")
-        elif name not in header and any(_resembles(other, name) for other in others):
-            # Ignoring a mistyped `scale` or `unit` would change every value without a word.
-            problems.add(place, _missing(name, others))
-    problems.raise_any()
-    return [(header.index(name), name) for name in known if name in header]
+def without_brackets(text: str) -> str:
+    found = _BRACKETED.fullmatch(text)
+    return (found[1] or found[2] or "").strip() if found else text
 
 
-def _resembles(typed: str, column: str) -> bool:
-    return typed.startswith(column) or bool(difflib.get_close_matches(typed, [column], 1, 0.7))
-
-
-def _column_name(cell: str) -> str:
-    return re.sub(r"[\s_-]+", "_", _clean(cell).lstrip("# ").casefold())
-
-
-def _records(text: str, path: Path, delimiter: str, skip: int) -> Iterator[tuple[int, list[str]]]:
-    lines = islice(io.StringIO(text), skip, None)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = skip + 1
-    try:
-        for cells in reader:
-            last_line = skip + reader.line_num
-            # An open quote in a remark would swallow the rows below it.
-            if last_line > line and _swallows_rows(cells, delimiter):
-                raise csv.Error("a quote is not closed")
-            yield line, [_clean(cell) for cell in cells]
-            line = last_line + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}") from None
-
-
-def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    inner_lines = [line for cell in cells for line in cell.split("\n")[1:]]
-    return any(line.count(delimiter) >= max(len(cells) - 2, 1) for line in inner_lines)
-
-
-def _clean(cell: str) -> str:
-    cell = cell.strip(_PADDING)
-    if cell.startswith('="') and cell.endswith('"'):
-        cell = cell[2:-1]
-    elif cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS):
-        cell = cell[1:]
-    return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
-
-
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("# ") or (cells[0].startswith("#") and not any(cells[1:]))
+def names_a_unit(text: str) -> bool:
+    return not _NO_UNIT.fullmatch(text)
 
 
 def _without_decimals(cell: str) -> str:
@@ -248,14 +199,3 @@ def _whole_numbers(cell: str) -> list[str]:
         return [_without_decimals(f"{Decimal(cell.replace(',', '.')):f}")]
     grouped = [re.sub("[.,]", "", cell)] if _THOUSANDS.fullmatch(cell) else []
     return [_without_decimals(cell), *grouped]
-
-
-def _decimal_mark(rows: list[Row], columns: Columns, delimiter: str) -> str | None:
-    cells = [row.cells[name] for row in rows for name in columns.numeric if name in row.cells]
-    marks = decimal_marks(cells)
-    if marks:
-        return marks.pop() if len(marks) == 1 else None
-    if not any("," in cell for cell in cells):
-        return "."
-    # Semicolons between cells are the habit of places that write decimal commas.
-    return "," if delimiter == ";" else None

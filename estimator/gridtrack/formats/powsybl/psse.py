@@ -1,0 +1,33 @@
+"""PSS/E equipment that pypowsybl leaves out without a word, so that its bus would seem bare."""
+
+import json
+import re
+from pathlib import Path
+
+from gridtrack.errors import InputError
+
+# By RAWX table: the section's title in RAW, and what it holds.
+_DROPPED = {
+    "ntermdc": ("MULTI-TERMINAL DC", "a multi-terminal DC line"),
+    "indmach": ("INDUCTION MACHINE", "an induction machine"),
+    "gne": ("GNE", "a GNE device"),
+    "facts": ("FACTS", "a FACTS device with a series part"),
+}
+
+
+def refuse_dropped_equipment(model: Path, path: Path, compensators: int) -> None:
+    """`compensators` counts the FACTS devices that were taken, as static var compensators."""
+    text = model.read_text("utf-8")
+    tables = json.loads(text).get("network", {}) if model.suffix == ".rawx" else None
+    for table, (title, noun) in _DROPPED.items():
+        records = _section(text, title) if tables is None else tables.get(table, {}).get("data", [])
+        if len(records) > (compensators if table == "facts" else 0):
+            raise InputError(f"{path}: {noun} is not supported; replace it with a load")
+
+
+def _section(text: str, title: str) -> list[str]:
+    found = re.search(
+        rf"BEGIN {title}.*\n((?:(?!\s*(?:0\s*(?:/|$)|Q\s*$)).*\n)*)", text, re.I | re.M
+    )
+    lines = found[1].splitlines() if found else []
+    return [line for line in lines if line.strip() and not line.startswith("@!")]

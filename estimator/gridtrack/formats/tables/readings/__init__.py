@@ -1,0 +1,1 @@
+"""The readings table, in its long and its wide layout."""
