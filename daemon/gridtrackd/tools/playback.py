@@ -4,15 +4,19 @@ import codecs
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from io import BufferedReader
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from gridtrack.errors import InputError
 from gridtrack.formats import stream_readings
+from gridtrack.options import Options
 from gridtrack.results import Estimate
 from gridtrack.stream import Stream
+from gridtrack.timeline.readings import Readings
 from gridtrackd.config.grid import build_tracker, load_grid, table_keywords
 from gridtrackd.config.settings import Settings
 from gridtrackd.ingest.decoder import Decoder, Message
@@ -21,6 +25,7 @@ from gridtrackd.ingest.source_clock import SourceClock
 from gridtrackd.tools.recording import read_recording
 
 _REFUSALS_TOLD = 3  # of each cause
+_STALE_AFTER_PERIODS = 1.5  # a late scan is no silence, but a lost one is
 
 
 class Playback:
@@ -29,7 +34,7 @@ class Playback:
     ) -> None:
         """`table` is the readings table that is to be played, for any σ that the plan lacks."""
         self.tracker = build_tracker(settings, *load_grid(settings, warn, readings=table))
-        self._table_keywords = table_keywords(settings.network)
+        self._settings = settings
         self.share_done = 0.0
         self.refused: Counter[str] = Counter()  # messages, by cause
         self._stream = Stream(self.tracker)
@@ -78,9 +83,11 @@ class Playback:
         """Each reading arrives at its own time."""
         network, points, done = self.tracker.network, self.tracker.points, 0.0
         chunks = stream_readings(
-            path, points, network=network, note=self._warn, **self._table_keywords
+            path, points, network=network, note=self._warn, **table_keywords(self._settings.network)
         )
         for readings, share_after in chunks:
+            if not done:
+                self._fit_to_period(readings)
             start = 0
             while start < len(readings):
                 # About a scan at a time, and never cutting between readings that arrive together.
@@ -90,3 +97,18 @@ class Playback:
                 yield from self._stream.take(readings[start:stop], readings.time[start:stop])
                 start = stop
             done = share_after
+
+    def _fit_to_period(self, readings: Readings) -> None:
+        """A table of quarter-hours is not a grid that falls silent after every scan."""
+        by_point = readings[np.argsort(readings.point, kind="stable")]
+        gaps_s = np.diff(by_point.time)[np.diff(by_point.point) == 0]
+        options = self._settings.estimator
+        if not gaps_s.any() or options.stale_after_s != Options.stale_after_s:
+            return
+        period_s = float(np.median(gaps_s[gaps_s > 0]))
+        if (stale_after_s := _STALE_AFTER_PERIODS * period_s) > options.stale_after_s:
+            self._warn(f"Readings are {period_s:g} s apart, so stale_after_s is {stale_after_s:g}.")
+            options = replace(options, stale_after_s=stale_after_s)
+            settings = msgspec.structs.replace(self._settings, estimator=options)
+            self.tracker = build_tracker(settings, self.tracker.network, self.tracker.points)
+            self._stream = Stream(self.tracker)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,8 @@ from gridtrack.errors import InputError
 from gridtrack.formats.problems import Problems
 
 T = TypeVar("T")
+
+_NO_LIMITS = (math.inf, -math.inf, "inf", "+inf", "-inf", sys.float_info.max, -sys.float_info.max)
 
 
 def load_json(text: str, path: Path, within: str = "") -> dict[str, Any]:
@@ -79,7 +82,7 @@ class Record:
 
     def limit(self, key: str, default: float) -> float:
         """A bound or a rating, which may be infinite."""
-        unbounded = self.fields.get(key) in (math.inf, -math.inf, "inf", "+inf", "-inf")
+        unbounded = self.fields.get(key) in _NO_LIMITS
         return default if unbounded else self.number(key, default)
 
     def flag(self, key: str, default: bool | None = None) -> bool:

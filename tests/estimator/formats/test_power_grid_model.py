@@ -131,7 +131,7 @@ SENSOR = {"id": 90, "measured_object": 10, "measured_terminal_type": 0}
         ("lines", {"id": 90}, "did you mean 'line'?"),
         ("node", {"id": 10, "u_rated": 1e4}, "a node has the same id"),
         ("shunt", {"id": 90, "node": 77}, "element shunt 90: node: there is no node 77"),
-        ("sym_power_sensor", SENSOR, "sym_power_sensor 90: power_sigma is missing"),
+        ("sym_power_sensor", SENSOR, "no standard deviation is given for 90-p"),
         ("sym_power_sensor", SENSOR | {"measured_terminal_type": 4}, "terminal of the type load"),
         ("sym_current_sensor", SENSOR | {"angle_measurement_type": 1}, "global angle"),
     ],

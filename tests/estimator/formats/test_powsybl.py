@@ -106,22 +106,28 @@ def move_taps(network, grid):
                 where = network.branch_index[name + side], quantity
                 (changer,) = (c for c in network.tap_changers if (c.branch, c.quantity) == where)
                 network = at_step(network, changer, step)
-                keys = {"side": row.side} if side else {}
-                getattr(grid, f"update_{kind}_tap_changers")(id=name, tap=step, **keys)
+                update = getattr(grid, f"update_{kind}_tap_changers")
+                if side:
+                    grid.update_3_windings_transformers(
+                        id=name, **{f"{kind}_tap_position{side[1]}": step}
+                    )
+                else:
+                    update(id=name, tap=step)
     return network
 
 
-def open_a_line(network, grid):
-    """The first line whose loss cuts nothing off: by a breaker in its bay, if it has one."""
-    for name in grid.get_lines().index:
+def open_a_branch(grid):
+    """The least loaded one whose loss cuts nothing off, by the breakers in its bays if it has any."""
+    solve(grid)
+    branches, islands = grid.get_branches(), grid.get_buses().synchronous_component.nunique()
+    for name in branches[branches.type != "TIE_LINE"].p1.abs().sort_values().index:
         before = grid.get_switches().open
         grid.disconnect(name)
         after = grid.get_switches().open
-        if grid.get_buses().connected_component.max() == 0:
+        if grid.get_buses().synchronous_component.nunique() == islands:
             opened = list(after.index[after & ~before])
-            if opened or not grid.get_lines().connected1[name]:
-                own = [] if len(opened) == 2 else [f"branch-{name}"]
-                return [(switch, False) for switch in opened + own]
+            if opened or not grid.get_branches().connected1[name]:
+                return [(switch, False) for switch in opened or [f"branch-{name}"]]
         grid.connect(name)
     return []
 
@@ -131,8 +137,12 @@ def test_readings_from_its_load_flow_give_its_flows(name, tmp_path):
     path = source(name, tmp_path)
     network, grid = read_network(path), pw.network.load(path)
     assert_flows_agree(network, grid)
-    reports = open_a_line(network, grid)
-    assert reports or name in ("micro_grid_nl_network", "four_substations_node_breaker_network")
+    reports = open_a_branch(grid)
+    if name == "four_substations_node_breaker_network":  # radial, so split a busbar instead
+        grid.close_switch("S1VL2_BBS2_TWT_DISCONNECTOR")
+        grid.open_switch("S1VL2_COUPLER")
+        reports = [("S1VL2_BBS2_TWT_DISCONNECTOR", True), ("S1VL2_COUPLER", False)]
+    assert reports or name == "micro_grid_nl_network"  # it is radial
     assert_flows_agree(move_taps(network, grid), grid, reports)
 
 
@@ -144,7 +154,6 @@ def test_readings_from_its_load_flow_give_its_flows(name, tmp_path):
         ("XIIDM", "grid.xiidm.gz", {}),
         ("XIIDM", "grid.xiidm.bz2", {}),
         ("JIIDM", "grid.jiidm", {}),
-        ("BIIDM", "grid.biidm", {}),
         ("PSS/E", "grid.raw", {}),
         ("PSS/E", "grid.rawx", {"psse.export.raw-format": "false"}),
     ],
@@ -156,7 +165,7 @@ def test_every_format_under_any_name(form, name, parameters, tmp_path):
 
 
 def test_cgmes_as_a_folder_and_as_a_zip_of_zips(tmp_path):
-    path = exported(pw.network.create_micro_grid_be_network(), tmp_path, "CGMES", "grid.zip")
+    path = exported(pw.network.create_ieee14(), tmp_path, "CGMES", "grid.zip")
     (folder := tmp_path / "profiles").mkdir()
     with zipfile.ZipFile(path) as archive, zipfile.ZipFile(tmp_path / "outer.zip", "w") as outer:
         archive.extractall(folder)
@@ -203,8 +212,9 @@ def test_ids_names_limits_and_injections_of_a_node_breaker_network(tmp_path):
     grid.create_extensions("substationPosition", id="S2", latitude=48.5, longitude=2.25)
     network = read_network(exported(grid, tmp_path))
     buses, switches = network.buses, grid.get_switches()
-    assert network.breakers.ids == tuple(switches.index)
-    assert network.breakers.closed.tolist() == (~switches.open).tolist()
+    assert dict(zip(network.breakers.ids, ~network.breakers.closed, strict=True)) == dict(
+        switches.open
+    )
     assert set(grid.get_busbar_sections().index) <= set(buses.ids[buses.listed])
     at = network.find_bus("S2VL1_BBS")
     assert (buses.substations[at], buses.voltage_levels[at]) == ("S2", "S2VL1")
@@ -229,8 +239,10 @@ def test_smallgrid_has_its_positions_and_names_a_wrong_breaker():
     network, grid = read_network(path), pw.network.load(path)
     buses = network.buses
     assert (buses.listed.stop, len(network.breakers), len(network.tap_changers)) == (115, 1107, 10)
-    assert ((buses.y > 49) & (buses.y < 60) & (abs(buses.x) < 8)).all()  # Great Britain
-    ((breaker, _), *_) = open_a_line(network, grid)
+    placed = ~np.isnan(buses.x)
+    assert placed.all() and ((buses.y > 49) & (buses.y < 60) & (abs(buses.x) < 8)).all()  # Britain
+    assert len(set(zip(buses.x, buses.y, strict=True))) == len(set(buses.substations)) == 105
+    ((breaker, _), *_) = open_a_branch(grid)
     grid = pw.network.load(path)
     grid.open_switch(breaker)
     estimate, error_mva = track(network, grid, meter_both_ends=True)
@@ -250,7 +262,9 @@ def test_text_formats_as_editors_save_them(tmp_path):
 def test_what_cannot_be_read_is_refused_with_its_cause(tmp_path, monkeypatch):
     grid = pw.network.create_ieee14()
     raw = exported(grid, tmp_path, "PSS/E", "grid.raw").read_text()
-    assert "PowSyBl cannot read it" in refusal(read_network, saved(tmp_path, raw[:900]))
+    assert "breaks off" in refusal(read_network, saved(tmp_path, raw[:900]))
+    cut = exported(grid, tmp_path).read_text()[:900]
+    assert "PowSyBl cannot read it" in refusal(read_network, saved(tmp_path, cut))
     title = "BEGIN INDUCTION MACHINE DATA\n"
     motor = raw.replace(title, title + "4,'1',1,1,2,1,1,1,1,1,100,0,1,5\n")
     assert "induction machine" in refusal(read_network, saved(tmp_path, motor))

@@ -6,7 +6,6 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
-from gridtrack.formats.builder import NO_LOADS
 from gridtrack.formats.matpower.statements import Field, run_case
 from gridtrack.formats.meters import Embedded
 from gridtrack.formats.problems import Note, Problems
@@ -113,10 +112,6 @@ def read_matpower(source: Source, note: Note) -> Embedded:
 
     buses = replace(buses, names=names("bus_name", len(buses)))
     branches = replace(branches, names=names("branch_name", len(branches)))
-    has_loads = buses.load_mw.any() or buses.load_mvar.any() or (generators.p_mw < 0).any()
-    if not (has_loads or buses.has_injection.all()):
-        note(f"{path}: {NO_LOADS}")
-        buses = replace(buses, has_injection=np.ones(len(buses), np.bool_))
     return Embedded(Network(base_mva, buses, branches, generators, name=source.name))
 
 

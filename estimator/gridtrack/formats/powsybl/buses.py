@@ -11,7 +11,7 @@ from typing import Any
 
 from gridtrack.formats.builder import Builder, Bus
 from gridtrack.formats.powsybl.frames import by_id, elements, records
-from gridtrack.formats.powsybl.positions import Positions
+from gridtrack.formats.powsybl.positions import Routes
 from gridtrack.formats.records import Record
 
 INJECTION_TABLES = (
@@ -25,7 +25,7 @@ Node = tuple[str, Hashable]  # a voltage level, and a node's number or a bus's i
 
 
 class Layout:
-    def __init__(self, grid: Any, positions: Positions, builder: Builder) -> None:
+    def __init__(self, grid: Any, routes: Routes, builder: Builder) -> None:
         self._grid, self._builder = grid, builder
         self._levels, self._stations = by_id(grid, "voltage_levels"), by_id(grid, "substations")
         self._states = by_id(grid, "buses")  # of the sets of nodes that closed switches join
@@ -34,10 +34,7 @@ class Layout:
             for table in ("busbar_sections", *INJECTION_TABLES, "shunt_compensators")
             for one in records(getattr(grid, f"get_{table}")(attributes=["name"]), table)
         }
-        self._positions = positions | {
-            one.id: (one.number("longitude"), one.number("latitude"))
-            for one in records(grid.get_extensions("substationPosition"), "position")
-        }
+        self._routes = routes
         self._switches = elements(grid, "switches")
         self._bus_of: dict[Node, int] = {}
         self.bus_of_state: dict[str, int] = {}  # a listed one for each of PowSyBl's merged buses
@@ -130,8 +127,8 @@ class Layout:
         base_kv, station_id = level.positive("nominal_v"), level.fields["substation_id"]
         station = self._stations.get(station_id)
         state = self._states.get(state_id, Record("bus", "", {}))
-        placed = (self._positions.get(one) for one in (bus_id, level.id, station_id))
-        x, y = next(filter(None, placed), (math.nan, math.nan))
+        placed = (self._routes.get(one) for one in (bus_id, level.id, station_id))
+        x, y = next(filter(None, placed), [(math.nan, math.nan)])[0]
         return Bus(
             bus_id,
             base_kv,

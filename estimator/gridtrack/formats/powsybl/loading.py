@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 
 from gridtrack.errors import InputError
 from gridtrack.formats import files
-from gridtrack.formats.powsybl.positions import Positions, read_positions
+from gridtrack.formats.powsybl.positions import Routes, read_routes, routes_of
 from gridtrack.formats.powsybl.psse import refuse_dropped_equipment
 from gridtrack.formats.source import Source
 from gridtrack.formats.text import whole_text
@@ -21,8 +21,7 @@ _CGMES = "xml"
 _SIGNS = {
     _CGMES: re.compile(r"<rdf:RDF\b"),
     "xiidm": re.compile(r"<(\w+:)?network\b[^>]*/schema/iidm/"),
-    "jiidm": re.compile(r'\A\s*\{\s*"version"[^{]*"caseDate"'),
-    "biidm": re.compile(r"\ABinary IIDM"),
+    "jiidm": re.compile(r'\A\s*\{\s*"version".*"caseDate" ?:', re.S),
     "rawx": re.compile(r'\A\s*\{.*"caseid"\s*:\s*\{', re.S),
     "raw": re.compile(r"\A(\s*@!.*\n)*\s*[01] *[, ] *\d+\.\d* *[, ] *[23]\d\b"),
     "uct": re.compile(r"\A\s*##C"),
@@ -34,7 +33,7 @@ _DEEPEST_ARCHIVE = 2  # a zip of zipped profiles is how CGMES is usually sent
 
 class Loaded(NamedTuple):
     grid: Any  # pypowsybl's network
-    positions: Positions
+    routes: Routes
 
 
 def is_powsybl(source: Source) -> bool:
@@ -46,7 +45,7 @@ def load(source: Source) -> Loaded:
     with tempfile.TemporaryDirectory() as scratch:
         try:
             parts = _Unpacker(source.path, Path(scratch)).unpack(source)
-            positions = read_positions(part for part in parts if part.suffix == f".{_CGMES}")
+            routes = read_routes(part for part in parts if part.suffix == f".{_CGMES}")
             model = _as_one_file(parts, source.path)
         except files.DAMAGE as error:
             raise InputError(f"{source.path}: cannot be read: {error}") from None
@@ -54,10 +53,11 @@ def load(source: Source) -> Loaded:
             grid = library.network.load(model)
         except library.PyPowsyblError as error:
             cause = " ".join(str(error).replace(scratch, "").split())[:400]
-            raise InputError(f"{source.path}: PowSyBl cannot read it: {cause}") from None
+            hint = "; are all its profiles there, the boundary set too?" * (model.suffix == ".zip")
+            raise InputError(f"{source.path}: PowSyBl cannot read it: {cause}{hint}") from None
         if model.suffix in (".raw", ".rawx"):
             refuse_dropped_equipment(model, source.path, len(grid.get_static_var_compensators()))
-    return Loaded(grid, positions)
+    return Loaded(grid, routes | routes_of(grid))
 
 
 def _import_library(path: Path) -> Any:

@@ -1,4 +1,4 @@
-"""PSS/E equipment that pypowsybl leaves out without a word, so that its bus would seem bare."""
+"""What pypowsybl leaves out of a PSS/E file without a word, so that buses would seem bare."""
 
 import json
 import re
@@ -13,11 +13,14 @@ _DROPPED = {
     "gne": ("GNE", "a GNE device"),
     "facts": ("FACTS", "a FACTS device with a series part"),
 }
+_END = re.compile(r"^\s*(Q\b.*|0\s*(/.*)?)\s*\Z", re.M)
 
 
 def refuse_dropped_equipment(model: Path, path: Path, compensators: int) -> None:
     """`compensators` counts the FACTS devices that were taken, as static var compensators."""
     text = model.read_text("utf-8")
+    if model.suffix == ".raw" and not _END.search(text[-1000:]):
+        raise InputError(f"{path}: the file breaks off before the end of its data")
     tables = json.loads(text).get("network", {}) if model.suffix == ".rawx" else None
     for table, (title, noun) in _DROPPED.items():
         records = _section(text, title) if tables is None else tables.get(table, {}).get("data", [])

@@ -11,6 +11,7 @@ from gridtrack.formats.powsybl.buses import Layout
 from gridtrack.formats.powsybl.frames import elements, records
 from gridtrack.formats.powsybl.injections import InjectionReader
 from gridtrack.formats.powsybl.loading import load
+from gridtrack.formats.powsybl.positions import placed_by_lines
 from gridtrack.formats.problems import Note, Problems
 from gridtrack.formats.records import Record, for_each
 from gridtrack.formats.source import Source
@@ -29,14 +30,14 @@ _KNOWN_TYPES = {
 
 
 def read_powsybl(source: Source, note: Note) -> Embedded:
-    grid, positions = load(source)
+    grid, routes = load(source)
     builder, problems = Builder(_BASE_MVA), Problems(source.path)
     everything = records(grid.get_identifiables(), "")
     for one in everything:
         if (kind := one.fields["type"]) not in _KNOWN_TYPES:
             problems.add(f"element {one.id}", f"{kind.lower().replace('_', ' ')} is not supported")
     problems.raise_any()
-    layout = Layout(grid, positions, builder)
+    layout = Layout(grid, routes, builder)
     try:
         layout.add_buses()
     except InputError as error:
@@ -76,7 +77,7 @@ def read_powsybl(source: Source, note: Note) -> Embedded:
         note(f"{source.path}: {NO_LOADS}")
         builder.free_injections()
     _choose_reference(grid, layout, builder, injections.generator_buses)
-    return Embedded(builder.network(source.name))
+    return Embedded(placed_by_lines(builder.network(source.name), routes))
 
 
 def _refuse_if_connected(ground: Record) -> None:
