@@ -10,7 +10,7 @@ _MOST_NAMESAKES_SHOWN = 5
 
 
 class Directory:
-    """Looks up an id first, then a name in any case. Padding, as PSS/E ids have, is ignored.
+    """Looks up an id first, then a name. Case and padding count only to tell two ids apart.
 
     A name that is a number is not used: beside ids that are other numbers, it would hide a table
     that counts from the wrong end.
@@ -46,24 +46,24 @@ class Directory:
     def _matches(self, text: str) -> list[int]:
         if text in self.index:
             return [self.index[text]]
-        tidy = _tidy(text)
-        return self._by_tidy_id.get(tidy) or self._by_name.get(tidy.casefold(), [])
+        key = _key(text)
+        return self._by_id.get(key) or self._by_name.get(key, [])
 
     @cached_property
-    def _by_tidy_id(self) -> dict[str, list[int]]:
-        return _grouped([_tidy(one) for one in self.ids])
+    def _by_id(self) -> dict[str, list[int]]:
+        return _grouped([_key(one) for one in self.ids])
 
     @cached_property
     def _by_name(self) -> dict[str, list[int]]:
-        return _grouped([_tidy(name).casefold() if _is_name(name) else "" for name in self._names])
+        return _grouped([_key(name) if _is_name(name) else "" for name in self._names])
 
 
 def _is_name(name: str) -> bool:
     return bool(name) and not name.isdecimal()
 
 
-def _tidy(text: str) -> str:
-    return " ".join(text.split())
+def _key(text: str) -> str:
+    return " ".join(text.split()).casefold()
 
 
 def _grouped(keys: list[str]) -> dict[str, list[int]]:

@@ -11,6 +11,8 @@ _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 # 1,234 and 1.234 are each a little over one in some countries and over a thousand in others.
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([., '’\xa0\u202f])\d{3}(?:\2\d{3})*)(?!\2)([.,]\d*)?")
+# The minus sign, and the full-width forms of East Asian keyboards.
+_TO_ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _WITH_PERCENT = re.compile(r"(?:(.*?[^eE\s])\s*\+\s*)?([^%]*?)\s*%")
 
 
@@ -31,7 +33,7 @@ class DecimalMarks:
             for part in re.split(r"(?<![eE])\+|%", cell) if "%" in cell else [cell]:
                 mark = "," if part.rfind(",") > part.rfind(".") else "."
                 if mark not in self._shown and part.count(mark) == 1:
-                    part = part.strip().replace("−", "-")
+                    part = part.strip().translate(_TO_ASCII)
                     if not _EITHER_WAY.fullmatch(part) and _PLAIN.fullmatch(_plain(part)):
                         self._shown.add(mark)
 
@@ -67,7 +69,7 @@ def parse_number(cell: str, mark: str | None) -> float:
     """A finite number. `mark` is the file's decimal mark, or None where that is in doubt."""
     if cell == UNCALCULATED:
         raise InputError("is a formula without a result; open the workbook and save it again")
-    text = cell.replace("−", "-")
+    text = cell if cell.isascii() else cell.translate(_TO_ASCII)
     if _EITHER_WAY.fullmatch(text):
         if text[-4] != mark:
             raise InputError(

@@ -33,7 +33,7 @@ class Layout(ABC):
         self.missing: Counter[str] = Counter()
         self.unknown: Counter[str] = Counter()
         self.heading_lines: list[int] = []  # between the header and the readings
-        self.descriptions: list[int] = []  # those of them that are not units
+        self.other_lines: list[int] = []  # descriptions, totals and the like
 
     def records(self) -> Iterator[tuple[int, list[str]]]:
         return islice(self.sheet.records(), len(self.heading_lines), None)
@@ -49,7 +49,8 @@ class Layout(ABC):
     @abstractmethod
     def read(self, cells: list[str]) -> Cells: ...
 
-    def pass_over(self, cells: list[str]) -> None:  # noqa: B027
+    @abstractmethod
+    def pass_over(self, line: int, cells: list[str]) -> None:
         """Count a row that has no series."""
 
     def _value(self, cell: str, good: bool) -> float | None:

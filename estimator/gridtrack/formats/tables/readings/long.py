@@ -60,7 +60,7 @@ class LongLayout(Layout):
     def series(self, cells: list[str]) -> int | None:
         return self._look_up(clean(cells[self._places["id"]]))
 
-    def pass_over(self, cells: list[str]) -> None:
+    def pass_over(self, line: int, cells: list[str]) -> None:
         count(self.unknown, clean(cells[self._places["id"]]))
 
     def read(self, cells: list[str]) -> Cells:

@@ -156,7 +156,7 @@ class _Table:
             try:
                 self.sheet.check_width(cells)
                 if (series := layout.series(cells)) is None:
-                    layout.pass_over(cells)
+                    layout.pass_over(line, cells)
                     continue
                 time = self._times.seconds(cells, series) if self._times else math.nan
                 point, value, sigma, good = layout.read(cells)
@@ -186,8 +186,9 @@ class _Table:
 
     def _remarks(self) -> Iterator[str]:
         layout, place = self._layout, self.sheet.place
-        for line in layout.descriptions:
-            yield f"{place}, line {line}: passed over, since it holds no readings"
+        if layout.other_lines:
+            lines = name_some([str(line) for line in layout.other_lines])
+            yield f"{place}: lines passed over, since they hold no readings: {lines}"
         if layout.missing:
             kinds = layout.missing.most_common()
             counts = name_some([f"{count:,} × {text[:40] or 'empty'}" for text, count in kinds])

@@ -29,6 +29,7 @@ from gridtrack.formats.tables.table import (
 )
 from gridtrack.formats.tables.times.columns import is_time_title
 from gridtrack.formats.tables.times.written import parse_written
+from gridtrack.formats.tables.words import is_summary
 from gridtrack.network.directory import Directory
 
 _PLAIN_ROW = re.compile(r"[-+0-9.eE\t]*")
@@ -58,7 +59,9 @@ class WideLayout(Layout):
         for at, before in shared:  # one for the whole row, or one after each point
             for point in place_of if len(shared) == 1 or before is None else [before]:
                 self._qualities.setdefault(point, []).append(at)
+        place_of = dict(sorted(place_of.items()))  # so that the order of the columns cannot matter
         self._points, self.numeric = list(place_of), list(place_of.values())
+        self._label_places = header.unused[:1] + header.unused[-1:]
         self._read_headings()
         self._factors = np.array([self._factor(*pair) for pair in place_of.items()])
 
@@ -72,7 +75,7 @@ class WideLayout(Layout):
                 self._take_units(line, units)
             elif all(not parse_written(text) for text in texts):
                 self.heading_lines.append(line)
-                self.descriptions.append(line)
+                self.other_lines.append(line)
             else:
                 return
 
@@ -84,8 +87,11 @@ class WideLayout(Layout):
                 f"{self.header.where}: column {self.header.title(at)}: {error}"
             ) from None
 
-    def series(self, cells: list[str]) -> int:
-        return 0
+    def series(self, cells: list[str]) -> int | None:
+        return None if any(is_summary(clean(cells[at])) for at in self._label_places) else 0
+
+    def pass_over(self, line: int, cells: list[str]) -> None:
+        self.other_lines.append(line)
 
     def read(self, cells: list[str]) -> Cells:
         texts = [cells[at] for at in self.numeric]
