@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
 
 import gridtrack
 from gridtrack.errors import InputError
@@ -21,7 +23,7 @@ _DECIMALS = {"pu": 4, "deg": 4, "mw": 3, "mvar": 3}  # by unit; amperes and perc
 
 
 def estimate(
-    grid: Path,
+    grid: Annotated[Path, Parameter(name="NETWORK_OR_CONFIG")],
     /,
     *,
     points: Path | None = None,
@@ -66,7 +68,7 @@ def estimate(
     from gridtrackd.tools.spreadsheets import branch_columns, open_spreadsheets
 
     keys = {"points": points, "switches": switches, "dates": dates, "time_zone": time_zone}
-    settings = settings_for(grid, for_readings=True, **keys)
+    settings = settings_for(grid, for_readings=True, pipe_is_network=True, **keys)
     readings = readings or _readings_beside(grid, settings)
     with with_lines(grid):
         try:

@@ -33,13 +33,16 @@ _PSEUDO_TABLES: WeakKeyDictionary[Network, PseudoTable] = WeakKeyDictionary()
 _LOG: Note = logging.getLogger(__name__).warning
 
 
-def settings_for(grid: Path, *, for_readings: bool = False, **network_keys: Any) -> Settings:
+def settings_for(
+    grid: Path, *, for_readings: bool = False, pipe_is_network: bool = False, **network_keys: Any
+) -> Settings:
     """Of a config or a network file, with a command's options in place of [network] keys.
 
-    A user's readings are never set against a plan that the user has not seen.
+    A user's readings are never set against a plan that the user has not seen. A pipe cannot be
+    looked into twice, so the command has to say which it holds.
     """
     given = {key: value for key, value in network_keys.items() if value is not None}
-    is_bare = for_readings and not is_config(grid)
+    is_bare = for_readings and (not is_config(grid) or (pipe_is_network and grid.is_fifo()))
     settings = Settings(NetworkSettings(grid)) if is_bare else load_settings(grid)
     files = msgspec.structs.replace(settings.network, **given)
     if problems := list(files.problems()):
@@ -174,7 +177,3 @@ def tracker_keywords(settings: Settings, network: Network) -> dict[str, Any]:
 
 def build_tracker(settings: Settings, network: Network, points: Points) -> "Tracker":
     return gridtrack.Tracker(network, points, **tracker_keywords(settings, network))
-
-
-def load_tracker(settings: Settings) -> "Tracker":
-    return build_tracker(settings, *load_grid(settings))

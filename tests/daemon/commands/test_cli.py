@@ -81,7 +81,7 @@ def test_bad_usage_exits_2_with_its_cause(cli, line, cause):
 
 def test_an_internal_error_is_one_message(cli, site, monkeypatch):
     monkeypatch.delenv("PYTHONDEVMODE", raising=False)
-    monkeypatch.setattr("gridtrackd.config.grid.load_tracker", lambda _: 1 / 0)
+    monkeypatch.setattr("gridtrackd.config.grid.load_grid", lambda *_: 1 / 0)
     status, _, err = cli("check", site.config)
     assert status == 1
     assert "internal error" in err and "ZeroDivisionError" in err

@@ -289,10 +289,10 @@ def test_a_workbook_with_a_sheet_for_each_table(points_of, read):
 
 def test_what_unpacks_to_too_much_is_refused(read, tmp_path):
     bomb = io.BytesIO(content_of(workbook(Readings=[["id", "value"], ["v1", 1]])))
-    with zipfile.ZipFile(bomb, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        with archive.open("xl/padding.xml", "w") as part:
-            for _ in range(files.LARGEST_HELD_BYTES // files.BLOCK_BYTES + 1):
-                part.write(bytes(files.BLOCK_BYTES))
+    archive = zipfile.ZipFile(bomb, "a", zipfile.ZIP_DEFLATED, compresslevel=1)
+    with archive, archive.open("xl/padding.xml", "w") as part:
+        for _ in range(files.LARGEST_HELD_BYTES // files.BLOCK_BYTES + 1):
+            part.write(bytes(files.BLOCK_BYTES))
     assert "the limit is 250 MB" in refusal(read, bomb.getvalue())
     with (path := tmp_path / "sparse.m").open("wb") as file:
         file.truncate(files.LARGEST_UNPACKED_BYTES + 1)

@@ -117,7 +117,7 @@ def move_taps(network, grid):
 
 
 def open_a_branch(grid):
-    """The least loaded one whose loss cuts nothing off, by the breakers in its bays if it has any."""
+    """The least loaded one whose loss cuts nothing off, by its bays' breakers if it has any."""
     solve(grid)
     branches, islands = grid.get_branches(), grid.get_buses().synchronous_component.nunique()
     for name in branches[branches.type != "TIE_LINE"].p1.abs().sort_values().index:

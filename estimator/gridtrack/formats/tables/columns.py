@@ -26,7 +26,7 @@ _USUAL_TITLES = {
     "scale": "multiplier mult factor scale_factor scaling scaling_factor gain slope "
     "conversion_factor",
     "sigma": "std std_dev stdev standard_deviation σ",
-    "quantity": "measurement_type",
+    "quantity": "measurement_type type",
     "switch": "breaker",
     "name": "label",
     "from_bus": "from",

@@ -13,11 +13,9 @@ from gridtrack.formats.tables.readings.stated_units import StatedUnits
 from gridtrack.formats.tables.sheet import Sheet
 from gridtrack.formats.tables.words import is_no_reading
 from gridtrack.network.directory import Directory
+from gridtrack.timeline.readings import Readings
 
 MOST_KINDS_COUNTED = 1000  # bounds the memory that notes take
-
-# Points, values, sigmas and qualities.
-Cells = tuple[list[int], list[float], list[float], list[bool]]
 
 
 class Layout(ABC):
@@ -30,6 +28,7 @@ class Layout(ABC):
         self.directory = directory
         self.units = [split_unit(title)[1] for title in sheet.header]
         self.decimal_mark: str | None = "."
+        self.held_cells = 0
         self.missing: Counter[str] = Counter()
         self.unknown: Counter[str] = Counter()
         self.heading_lines: list[int] = []  # between the header and the readings
@@ -47,7 +46,12 @@ class Layout(ABC):
         """What the row is about; None for a row to pass over."""
 
     @abstractmethod
-    def read(self, cells: list[str]) -> Cells: ...
+    def read(self, cells: list[str], time: float) -> None:
+        """Add the row to those that are held."""
+
+    @abstractmethod
+    def drain(self) -> Readings:
+        """The readings of the rows that are held, which then no longer are."""
 
     @abstractmethod
     def pass_over(self, line: int, cells: list[str]) -> None:

@@ -4,27 +4,16 @@ import math
 from functools import lru_cache
 from itertools import islice
 
-from gridtrack.formats.tables.columns import (
-    Columns,
-)
-from gridtrack.formats.tables.readings.layout import (
-    MOST_KINDS_COUNTED,
-    Cells,
-    Layout,
-    count,
-    read_quality,
-)
+import numpy as np
+
+from gridtrack.formats.tables.columns import Columns
+from gridtrack.formats.tables.readings.layout import MOST_KINDS_COUNTED, Layout, count, read_quality
 from gridtrack.formats.tables.readings.stated_units import StatedUnits
 from gridtrack.formats.tables.sheet import Sheet, clean
-from gridtrack.formats.tables.table import (
-    Row,
-    filled,
-    look_up,
-    names_a_unit,
-    units_in,
-)
+from gridtrack.formats.tables.table import Row, filled, look_up, names_a_unit, units_in
 from gridtrack.formats.tables.words import YES_OR_NO, is_no_reading
 from gridtrack.network.directory import Directory
+from gridtrack.timeline.readings import Readings
 
 COLUMNS = Columns(
     "readings",
@@ -37,6 +26,7 @@ COLUMNS = Columns(
 class LongLayout(Layout):
     def __init__(self, sheet: Sheet, directory: Directory, stated: StatedUnits) -> None:
         super().__init__(sheet, directory, stated)
+        self._held: list[tuple[int, float, float, float, bool]] = []
         self.header.match(COLUMNS)
         places = self._places = self.header.places
         self.numeric = [places[name] for name in COLUMNS.numeric if name in places]
@@ -63,7 +53,7 @@ class LongLayout(Layout):
     def pass_over(self, line: int, cells: list[str]) -> None:
         count(self.unknown, clean(cells[self._places["id"]]))
 
-    def read(self, cells: list[str]) -> Cells:
+    def read(self, cells: list[str], time: float) -> None:
         row = Row(0, filled(cells, self._places), self.decimal_mark)
         point = self._look_up(row.cells["id"])
         assert point is not None
@@ -71,7 +61,7 @@ class LongLayout(Layout):
         if "questionable" in row.cells:
             good &= not row.choice("questionable", YES_OR_NO)
         if (value := self._value(row.cells.get("value", ""), good)) is None:
-            return [], [], [], []
+            return
         unit = row.text("unit", self._unit)
         factor = self.stated.factor(point, unit) if unit and names_a_unit(unit) else 1.0
         if "scale" in row.cells:
@@ -85,4 +75,10 @@ class LongLayout(Layout):
                 fixed *= self.stated.factor(point, self._sigma_unit) / factor
             # A share of nothing would be no deviation at all; the point's own then stands.
             sigma = (fixed + share * abs(value)) * factor or math.nan
-        return [point], [value * factor], [sigma], [good]
+        self._held.append((point, value * factor, time, sigma, good))
+        self.held_cells += 1
+
+    def drain(self) -> Readings:
+        columns = np.array(self._held, np.float64).reshape(-1, 5).T
+        self._held, self.held_cells = [], 0
+        return Readings.of(*columns)

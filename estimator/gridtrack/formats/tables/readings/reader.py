@@ -1,7 +1,7 @@
 """The readings table, whole or as a stream of chunks."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
@@ -150,39 +150,37 @@ class _Table:
 
     def chunks(self, *, numbered: bool = False) -> Iterator[Chunk]:
         layout, problems = self._layout, Problems(self.sheet.place)
-        columns: list[list[float]] = [[], [], [], [], []]
-        scans, latest, has_readings = _ScanNumbers(), math.nan, False
+        scans, latest, taken = _ScanNumbers(), math.nan, 0
         for line, cells in layout.records():
+            full = None
             try:
                 self.sheet.check_width(cells)
                 if (series := layout.series(cells)) is None:
                     layout.pass_over(line, cells)
                     continue
-                time = self._times.seconds(cells, series) if self._times else math.nan
-                point, value, sigma, good = layout.read(cells)
+                if self._times:
+                    time = self._times.seconds(cells, series)
+                else:
+                    time = scans.number(series) if numbered else math.nan
+                if layout.held_cells >= _CHUNK_READINGS and time != latest:
+                    full = layout.drain()
+                layout.read(cells, latest := time)
             except InputError as error:
                 problems.add(f"line {line}", str(error))
-                continue
-            if numbered and not self._times:
-                time = scans.number(series)
-            if len(columns[0]) >= _CHUNK_READINGS and time != latest:
+            if full:
                 problems.raise_any()
-                yield Chunk(Readings.of(*columns), line / self._last_line)
-                columns = [[], [], [], [], []]
-            row: tuple[Sequence[float], ...] = point, value, [time] * len(point), sigma, good
-            for column, more in zip(columns, row, strict=True):
-                column += more
-            latest, has_readings = time, has_readings or bool(point)
+                taken += len(full)
+                yield Chunk(full, line / self._last_line)
         problems.raise_any()
-        remarks = list(self._remarks())
-        if not has_readings:
+        remarks, rest = list(self._remarks()), layout.drain()
+        if not taken + len(rest):
             raise InputError(f"{self.sheet.place}: the table has no readings", *remarks)
         for remark in remarks:
             self._note(remark)
         layout.stated.report(self.sheet.place, self._note)
         if self._times:
             self._times.times.finish()
-        yield Chunk(Readings.of(*columns), 1.0)
+        yield Chunk(rest, 1.0)
 
     def _remarks(self) -> Iterator[str]:
         layout, place = self._layout, self.sheet.place

@@ -1,36 +1,23 @@
 """Readings with a column for each point, and a row for each scan."""
 
-import math
 import re
 from itertools import islice
 
 import numpy as np
 
-from gridtrack.arrays import Floats
+from gridtrack.arrays import Bools, Floats
 from gridtrack.errors import InputError
-from gridtrack.formats.tables.columns import (
-    is_unit,
-    key_of,
-    split_unit,
-    titles_for,
-)
-from gridtrack.formats.tables.readings.layout import (
-    Cells,
-    Layout,
-    read_quality,
-)
+from gridtrack.formats.tables.columns import is_unit, key_of, split_unit, titles_for
+from gridtrack.formats.tables.readings.layout import Layout, read_quality
 from gridtrack.formats.tables.readings.long import COLUMNS
 from gridtrack.formats.tables.readings.stated_units import StatedUnits
 from gridtrack.formats.tables.sheet import Sheet, clean
-from gridtrack.formats.tables.table import (
-    look_up,
-    names_a_unit,
-    without_brackets,
-)
+from gridtrack.formats.tables.table import look_up, names_a_unit, without_brackets
 from gridtrack.formats.tables.times.columns import is_time_title
 from gridtrack.formats.tables.times.written import parse_written
 from gridtrack.formats.tables.words import is_summary
 from gridtrack.network.directory import Directory
+from gridtrack.timeline.readings import Readings
 
 _PLAIN_ROW = re.compile(r"[-+0-9.eE\t]*")
 _COMPANION = re.compile(r"(.+?)[ _.:/-]+\(?(value|quality|status|flag)\)?", re.I)
@@ -42,6 +29,7 @@ class WideLayout(Layout):
         super().__init__(sheet, directory, stated)
         header, place_of = self.header, dict[int, int]()
         self._qualities: dict[int, list[int]] = {}  # by point
+        self._held: list[tuple[float, Floats, Bools]] = []  # by row: time, values, qualities
         shared = []
         for at, title in enumerate(sheet.header):
             point, is_quality = _column_of(title, directory)
@@ -93,10 +81,10 @@ class WideLayout(Layout):
     def pass_over(self, line: int, cells: list[str]) -> None:
         self.other_lines.append(line)
 
-    def read(self, cells: list[str]) -> Cells:
+    def read(self, cells: list[str], time: float) -> None:
         texts = [cells[at] for at in self.numeric]
         values = None if self._qualities else self._plain_values(texts)
-        good = [True] * len(texts)
+        good = np.ones(len(texts), np.bool_)
         if values is None:
             values = np.full(len(texts), np.nan)
             for at, (point, text) in enumerate(zip(self._points, texts, strict=True)):
@@ -109,16 +97,20 @@ class WideLayout(Layout):
                     raise InputError(
                         f"column {self.header.title(self.numeric[at])}: {error}"
                     ) from None
-        kept = np.flatnonzero(~np.isnan(values)).tolist()
-        return (
-            [self._points[at] for at in kept],
-            (values * self._factors)[kept].tolist(),
-            [math.nan] * len(kept),
-            [good[at] for at in kept],
-        )
+        self._held.append((time, values * self._factors, good))
+        self.held_cells += len(texts)
+
+    def drain(self) -> Readings:
+        if not self._held:
+            return Readings.of([], [], [])
+        times, values, good = map(np.array, zip(*self._held, strict=True))
+        self._held, self.held_cells = [], 0
+        rows, columns = kept = np.nonzero(~np.isnan(values))
+        points = np.array(self._points)[columns]
+        return Readings.of(points, values[kept], times[rows], good=good[kept])
 
     def _plain_values(self, texts: list[str]) -> Floats | None:
-        """Ten times as fast as cell by cell, for a row that holds only plain numbers and gaps."""
+        """Far faster than cell by cell, for a row that holds only plain numbers and gaps."""
         row = "\t".join(texts)
         if self.decimal_mark == "," and "." not in row:
             row = row.replace(",", ".")
