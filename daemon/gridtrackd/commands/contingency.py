@@ -51,8 +51,14 @@ def contingency(
     from gridtrackd.tools.operating_point import find_present
     from gridtrackd.tools.outages import Outages
 
-    keys = {"points": points, "switches": switches, "dates": dates, "time_zone": time_zone}
-    settings = settings_for(grid, for_readings=readings is not None, **keys)
+    settings = settings_for(
+        grid,
+        for_readings=readings is not None,
+        points=points,
+        switches=switches,
+        dates=dates,
+        time_zone=time_zone,
+    )
     with with_lines(grid):
         if settings.estimator.method == "dc":
             raise InputError('[estimator] method: "dc" gives no voltages to start from')

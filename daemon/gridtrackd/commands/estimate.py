@@ -67,8 +67,15 @@ def estimate(
     from gridtrackd.tools.snapshot import newest_readings
     from gridtrackd.tools.spreadsheets import branch_columns, open_spreadsheets
 
-    keys = {"points": points, "switches": switches, "dates": dates, "time_zone": time_zone}
-    settings = settings_for(grid, for_readings=True, pipe_is_network=True, **keys)
+    settings = settings_for(
+        grid,
+        for_readings=True,
+        pipe_is_network=True,
+        points=points,
+        switches=switches,
+        dates=dates,
+        time_zone=time_zone,
+    )
     readings = readings or _readings_beside(grid, settings)
     with with_lines(grid):
         try:

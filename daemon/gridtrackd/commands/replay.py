@@ -41,8 +41,9 @@ def replay(
     from gridtrackd.tools.playback import Playback
     from gridtrackd.tools.spreadsheets import branch_columns, open_spreadsheets
 
-    keys = {"points": points, "switches": switches, "dates": dates, "time_zone": time_zone}
-    settings = settings_for(grid, for_readings=True, **keys)
+    settings = settings_for(
+        grid, for_readings=True, points=points, switches=switches, dates=dates, time_zone=time_zone
+    )
     with with_lines(grid):
         try:
             playback = Playback(settings, note, table=file)

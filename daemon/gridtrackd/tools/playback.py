@@ -25,6 +25,7 @@ from gridtrackd.ingest.source_clock import SourceClock
 from gridtrackd.tools.recording import read_recording
 
 _REFUSALS_TOLD = 3  # of each cause
+_SLOW_TO_CHECK_BYTES = 20_000_000  # a second or two
 _STALE_AFTER_PERIODS = 1.5  # a late scan is no silence, but a lost one is
 
 
@@ -82,6 +83,8 @@ class Playback:
     def _table(self, path: Path) -> Iterator[Estimate]:
         """Each reading arrives at its own time."""
         network, points, done = self.tracker.network, self.tracker.points, 0.0
+        if path.stat().st_size > _SLOW_TO_CHECK_BYTES:
+            self._warn(f"{path}: checking its times and numbers before the first scan.")
         chunks = stream_readings(
             path, points, network=network, note=self._warn, **table_keywords(self._settings.network)
         )
