@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats
-from gridtrack.model.columns import by_block
+from gridtrack.model.columns import ACTIVE, REACTIVE, by_block
 from gridtrack.model.rows import Model
 from gridtrack.observability.coverage import Coverage
 from gridtrack.observability.criticality import find_criticality
@@ -34,6 +34,13 @@ def state_fields(solution: Solution, x: Floats, valid: bool) -> dict[str, Any]:
             np.add.at(injection, outer[folded], injection[inner[folded]])
 
     at_from, at_to = (flow * network.base_mva).reshape(-1, 2, 2).transpose(1, 2, 0)
+    magnitude = model.columns.magnitudes(state)[model.terminal_node]
+    # The DC model has no Q, and an open branch carries nothing whatever the voltage.
+    apparent = np.hypot(flow[:, ACTIVE], 0.0 if solution.method == "dc" else flow[:, REACTIVE])
+    current = np.divide(apparent, magnitude, np.zeros(len(flow)), where=apparent != 0)
+    loading = np.maximum(current[::2], current[1::2]) * network.percent_per_pu
+    amperes = (current * network.amperes_per_pu).reshape(-1, 2).T
+    columns = [*at_from, *at_to, *amperes, loading]
     p_mw, q_mvar = (injection[listed] * network.base_mva).T
     return {
         "bus_ids": network.buses.ids[listed],
@@ -41,7 +48,7 @@ def state_fields(solution: Solution, x: Floats, valid: bool) -> dict[str, Any]:
         "va_deg": np.degrees(model.columns.angles(state)[node]),
         "p_mw": p_mw,
         "q_mvar": q_mvar,
-        "flows": BranchFlows(*at_from, *at_to),
+        "flows": BranchFlows(*columns),
     }
 
 

@@ -36,6 +36,9 @@ class BranchFlows:
     q_from_mvar: Floats
     p_to_mw: Floats
     q_to_mvar: Floats
+    i_from_a: Floats  # NaN where the file gives no base voltage
+    i_to_a: Floats
+    loading_percent: Floats  # the larger current, of that at the rating and nominal voltage
 
 
 @dataclass(frozen=True, eq=False)

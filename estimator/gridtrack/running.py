@@ -41,11 +41,15 @@ class RunningTest:
         self.origin, self._latest, self._limits = origin, timeline.latest, limits
         self._held_variance = timeline.ageing.deadband_variance
         self._low, self._high = bounds
+        if timeline.suspended.any():
+            self._low = np.where(timeline.suspended, -np.inf, self._low)
+            self._high = np.where(timeline.suspended, np.inf, self._high)
         self._linear = replace(origin.linear, factor=origin.linear.factor.copy())
         self._factor = self._linear.factor
         if origin.converged:
             self._factor.recentre(np.where(origin.used, origin.residual, 0.0))
         self._admitted = origin.coverage.predictable & ~origin.scan.left_out & modelled
+        self._admitted[: len(timeline.suspended)] &= ~timeline.suspended
         self._h, self._is_angle = origin.h, origin.model.traits.is_angle
         self._step_limit, self._recovered = limits.step, len(origin.linear.recovered)
         self._dof, self._threshold = -1, 0.0

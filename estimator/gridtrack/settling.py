@@ -163,7 +163,9 @@ class Settler:
     def _sort_readings(self) -> tuple[Bools, Bools]:
         """By point: live, and impossible."""
         latest, (low, high) = self.timeline.latest, self._bounds
-        believed = latest.good & (latest.arrived | ~self.timeline.expired)
+        believed = (
+            latest.good & (latest.arrived | ~self.timeline.expired) & ~self.timeline.suspended
+        )
         impossible = believed & ((latest.value < low) | (latest.value > high))
         impossible &= self.solver.modelled[: len(impossible)]
         return believed & ~impossible, impossible

@@ -98,10 +98,14 @@ class Stream:
         )
         if timeline.scan.is_past(stamp + timeline.clocks.lead, arrival):
             estimates.append(self._close())
-        is_news = self.tracker._report(switch, closed, stamp, arrival, waited)
-        if is_news and (timeline.has_begun or timeline.scan.is_open):
-            timeline.scan.note_arrival(arrival)
+        if self.tracker._report(switch, closed, stamp, arrival, waited):
+            self.open_scan(arrival)
         return estimates
+
+    def open_scan(self, arrival: float) -> None:
+        """Have an estimate follow a change that was made to the tracker itself."""
+        if self._timeline.has_begun or self._timeline.scan.is_open:
+            self._timeline.scan.note_arrival(arrival)
 
     def passed_positions(self) -> dict[str, tuple[bool | None, float]]:
         """The entries of a checkpoint's `switches` that have changed since the last call."""

@@ -120,6 +120,19 @@ class Tracker:
         stamp = math.nan if time is None else self._time(time)
         return self._report(self._find_switch(switch_id, closed), closed, stamp, math.nan, False)
 
+    def suspend(self, point_id: str) -> None:
+        """Take a point out of service: from the next scan it is not used, awaited or alarmed."""
+        self._timeline.suspended[self.points.find(point_id)] = True
+        self._running = None
+
+    def resume(self, point_id: str) -> None:
+        self._timeline.suspended[self.points.find(point_id)] = False
+        self._running = None
+
+    @property
+    def suspended(self) -> list[str]:
+        return [self.points.ids[row] for row in np.flatnonzero(self._timeline.suspended)]
+
     def offer(
         self,
         bus_ids: Sequence[str],

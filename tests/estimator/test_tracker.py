@@ -415,3 +415,29 @@ def test_the_first_good_scan_after_a_dead_station_clears_everything(rng):
         assert tracker.settle().alarms
     tracker.update_many(grid.scan(), 4)
     assert not tracker.settle().alarms
+
+
+def test_a_suspended_point_is_not_used_awaited_or_alarmed_even_after_a_restart(rng):
+    grid = standard("case14")
+    first, readings = settled(grid, rng)
+    first.update("pf7", 1e9, 1.0)
+    assert first.settle().alarms
+    first.suspend("pf7")
+    tracker = grid.tracker()
+    tracker.restore(first.checkpoint())
+    del readings["pf7"]
+    assert tracker.suspended == ["pf7"] and not tracker.update_many(readings, 100.0).suspect
+    result = tracker.settle()
+    assert not result.alarms
+    assert_same_state(result, Reference("case14").solve(readings))
+    tracker.resume("pf7")
+    assert [(alarm.kind, alarm.points) for alarm in tracker.settle().alarms] == [("stale", ["pf7"])]
+
+
+def test_currents_and_loading_are_those_of_the_admittances():
+    grid = standard("case30")
+    flows, (_, at_from, at_to) = grid.estimate(grid.scan()).flows, Reference("case30").y
+    mva = 100 * abs(np.array([at_from @ grid.flow.voltage, at_to @ grid.flow.voltage]))
+    np.testing.assert_allclose([flows.i_from_a, flows.i_to_a], mva / 0.135 / 3**0.5, atol=1e-4)
+    rating = Reference("case30").branch[:, 5]
+    np.testing.assert_allclose(flows.loading_percent, 100 * mva.max(axis=0) / rating, atol=1e-5)

@@ -8,14 +8,16 @@ from dataclasses import replace
 from io import BufferedReader
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
-from gridtrack.arrays import Floats, Ints
 from gridtrack.errors import InputError
-from gridtrack.formats import read_readings
+from gridtrack.formats import stream_readings
+from gridtrack.options import Options
 from gridtrack.results import Estimate
 from gridtrack.stream import Stream
-from gridtrackd.config.grid import load_grid
+from gridtrack.timeline.readings import Readings
+from gridtrackd.config.grid import load_grid, table_keywords
 from gridtrackd.config.settings import Settings
 from gridtrackd.engine.dispatch import dispatch, stream_tracker
 from gridtrackd.ingest.decoder import Decoder, Message
@@ -23,11 +25,17 @@ from gridtrackd.ingest.events import Batch, Reading, Refusal
 from gridtrackd.tools.recording import read_recording
 
 _REFUSALS_TOLD = 3  # of each cause
+_SLOW_TO_CHECK_BYTES = 20_000_000  # a second or two
+_STALE_AFTER_PERIODS = 1.5  # a late scan is no silence, but a lost one is
 
 
 class Playback:
-    def __init__(self, settings: Settings, warn: Callable[[str], None]) -> None:
-        self.tracker = stream_tracker(settings, *load_grid(settings))
+    def __init__(
+        self, settings: Settings, warn: Callable[[str], None], table: Path | None = None
+    ) -> None:
+        """`table` is the readings table that is to be played, for any σ that the plan lacks."""
+        self.tracker = stream_tracker(settings, *load_grid(settings, warn, readings=table))
+        self._settings = settings
         self.share_done = 0.0
         self.refused: Counter[str] = Counter()  # messages, by cause
         self._stream = Stream(self.tracker)
@@ -67,27 +75,36 @@ class Playback:
 
     def _table(self, path: Path) -> Iterator[Estimate]:
         """Each reading arrives at its own time."""
-        readings = read_readings(path, self.tracker.points)
-        if np.isnan(readings.time).all():
-            readings = replace(readings, time=_scan_numbers(readings.point))
-        readings = readings[np.argsort(readings.time, kind="stable")]
-        start = 0
-        while start < len(readings):
-            # About a scan at a time, and never cutting between readings that arrive together.
-            last = readings.time[min(start + len(self.tracker.points), len(readings)) - 1]
-            stop = int(np.searchsorted(readings.time, last, side="right"))
-            self.share_done = stop / len(readings)
-            yield from self._stream.take(readings[start:stop], readings.time[start:stop])
-            start = stop
+        network, points, done = self.tracker.network, self.tracker.points, 0.0
+        if path.stat().st_size > _SLOW_TO_CHECK_BYTES:
+            self._warn(f"{path}: checking its times and numbers before the first scan.")
+        chunks = stream_readings(
+            path, points, network=network, note=self._warn, **table_keywords(self._settings.network)
+        )
+        for readings, share_after in chunks:
+            if not done:
+                self._fit_to_period(readings)
+            start = 0
+            while start < len(readings):
+                # About a scan at a time, and never cutting between readings that arrive together.
+                last = readings.time[min(start + len(points), len(readings)) - 1]
+                stop = int(np.searchsorted(readings.time, last, side="right"))
+                self.share_done = done + (share_after - done) * stop / len(readings)
+                yield from self._stream.take(readings[start:stop], readings.time[start:stop])
+                start = stop
+            done = share_after
 
-
-def _scan_numbers(point: Ints) -> Floats:
-    """Times for a table that has none: a point's second reading begins the next second's scan."""
-    numbers = np.zeros(len(point))
-    seen: set[int] = set()
-    for row, index in enumerate(point.tolist()):
-        if index in seen:
-            numbers[row] = 1
-            seen.clear()
-        seen.add(index)
-    return numbers.cumsum()
+    def _fit_to_period(self, readings: Readings) -> None:
+        """A table of quarter-hours is not a grid that falls silent after every scan."""
+        by_point = readings[np.argsort(readings.point, kind="stable")]
+        gaps_s = np.diff(by_point.time)[np.diff(by_point.point) == 0]
+        options = self._settings.estimator
+        if not gaps_s.any() or options.stale_after_s != Options.stale_after_s:
+            return
+        period_s = float(np.median(gaps_s[gaps_s > 0]))
+        if (stale_after_s := _STALE_AFTER_PERIODS * period_s) > options.stale_after_s:
+            self._warn(f"Readings are {period_s:g} s apart, so stale_after_s is {stale_after_s:g}.")
+            options = replace(options, stale_after_s=stale_after_s)
+            settings = msgspec.structs.replace(self._settings, estimator=options)
+            self.tracker = stream_tracker(settings, self.tracker.network, self.tracker.points)
+            self._stream = Stream(self.tracker)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridtrack.arrays import Bools
+from gridtrack.arrays import Bools, Floats
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.meters.identify import identify, likeness_to
 from gridtrack.diagnosis.meters.screen import Screen

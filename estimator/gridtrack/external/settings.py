@@ -60,15 +60,12 @@ class External:
             key: np.zeros(len(network.buses), np.bool_)
             for key in ("internal", "external", "boundary")
         }
-        problems = []
+        problems: list[str] = []
         for key, mask in named.items():
-            for name in map(str, getattr(self, key)):
-                if name in network.bus_index:
-                    mask[network.bus_index[name]] = True
-                else:
-                    problems.append(
-                        f"{key}: unknown bus {name!r}{suggestion(name, network.buses.ids)}"
-                    )
+            try:
+                mask[network.find_buses(getattr(self, key), key)] = True
+            except InputError as error:
+                problems += error.problems
         own = named["internal"] | named["boundary"]
         problems += [
             f"external: bus {network.buses.ids[bus]!r} is also named as internal or boundary"

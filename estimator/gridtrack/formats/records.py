@@ -1,7 +1,8 @@
-"""The elements of a JSON network file, with checked access to their fields."""
+"""The elements of a network file, with checked access to their fields."""
 
 import json
 import math
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,8 @@ from gridtrack.errors import InputError
 from gridtrack.formats.problems import Problems
 
 T = TypeVar("T")
+
+_NO_LIMITS = (math.inf, -math.inf, "inf", "+inf", "-inf", sys.float_info.max, -sys.float_info.max)
 
 
 def load_json(text: str, path: Path, within: str = "") -> dict[str, Any]:
@@ -45,6 +48,11 @@ def as_id(value: object) -> str | None:
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else None
 
 
+def tidy_name(text: str) -> str:
+    """One line of printable text."""
+    return " ".join("".join(char if char.isprintable() else " " for char in text).split())
+
+
 @dataclass(frozen=True)
 class Record:
     table: str
@@ -54,6 +62,11 @@ class Record:
     def has(self, key: str) -> bool:
         value = self.fields.get(key)
         return value is not None and value == value
+
+    def text(self, key: str) -> str:
+        """A name or the like; empty where there is none, or it cannot be shown."""
+        value = self.fields.get(key)
+        return as_id(value) or (tidy_name(value) if isinstance(value, str) else "")
 
     def number(self, key: str, default: float | None = None) -> float:
         if not self.has(key):
@@ -69,7 +82,7 @@ class Record:
 
     def limit(self, key: str, default: float) -> float:
         """A bound or a rating, which may be infinite."""
-        unbounded = self.fields.get(key) in (math.inf, -math.inf, "inf", "+inf", "-inf")
+        unbounded = self.fields.get(key) in _NO_LIMITS
         return default if unbounded else self.number(key, default)
 
     def flag(self, key: str, default: bool | None = None) -> bool:

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from gridtrack.arrays import Bools, Ints
-from gridtrack.errors import InputError, suggestion
 from gridtrack.givens.factor import Factor
 from gridtrack.givens.ordering import fill_reducing_order
 from gridtrack.givens.symbolic import analyse, in_pairs
@@ -66,13 +65,9 @@ def zero_injection_buses(
     bare = ~buses.has_injection & ~buses.is_reference & buses.in_service
     bare[network.generators.bus] = False
     bare[points.element[points.traits.is_injection]] = False
+    bare |= buses.is_junction
     if choice != "auto":
         bare[buses.listed] = False
     if not isinstance(choice, str):
-        names = [str(name) for name in choice]
-        if unknown := [name for name in names if name not in network.bus_index]:
-            raise InputError(
-                *(f"zero_injection: unknown bus {n!r}{suggestion(n, buses.ids)}" for n in unknown)
-            )
-        bare[[network.bus_index[name] for name in names]] = True
+        bare[network.find_buses(choice, "zero_injection")] = True
     return np.flatnonzero(bare)

@@ -25,7 +25,7 @@ EXPIRY_SLACK_S = 0.5  # lets points that fell silent together expire together
 
 
 class Timeline(Remembers):
-    BY_POINT = ("_awaited_since", "expired")
+    BY_POINT = ("_awaited_since", "expired", "suspended")
     PLAIN = ("now", "_newest_stamp", "_new_run", "_filling_until")
 
     def __init__(self, points: Points, options: Options) -> None:
@@ -45,7 +45,7 @@ class Timeline(Remembers):
         self.skipped = 0
         self._next_expiry = math.inf
         self._filling_until, self._was_cut_short = -math.inf, False
-        self.expired = np.zeros(count, np.bool_)
+        self.expired, self.suspended = np.zeros((2, count), np.bool_)
         self._awaited_since = np.full(count, np.inf)  # stands in for a first reading's time
         self._newest_stamp = -math.inf  # of those that the caller vouched for in the open scan
         self._new_run: list[float] = []  # its time on the line, and the stamps before and after
@@ -159,9 +159,10 @@ class Timeline(Remembers):
         if self.has_begun:
             np.minimum(self._awaited_since, clocks.head, out=self._awaited_since)
         expires_at = self._last_heard() + self._options.stale_after_s
+        expires_at[self.suspended] = np.inf
         self.expired[:] = expires_at < self.now
         new = latest.arrived.copy()
-        self.ageing.close_scan(latest.good & ~self.expired, blamed, self.now)
+        self.ageing.close_scan(latest.good & ~self.expired & ~self.suspended, blamed, self.now)
         latest.arrived[:] = latest.lapped[:] = False
         self._newest_stamp = -math.inf
         self._next_expiry = float(expires_at.min(initial=np.inf, where=~self.expired))
@@ -178,7 +179,10 @@ class Timeline(Remembers):
         )
         self._was_cut_short = False
         expiry = clocks.head_arrival + (due - clocks.head) + EXPIRY_SLACK_S
-        self.scan.begin(~self.expired & ~self.on_change, math.inf if math.isnan(expiry) else expiry)
+        self.scan.begin(
+            ~(self.expired | self.on_change | self.suspended),
+            math.inf if math.isnan(expiry) else expiry,
+        )
 
     def listen_from(self, arrival: float) -> None:
         """Time in which nobody listened is no silence, so it expires nothing at once."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gridtrack import read_network, read_points, read_readings
-from gridtrack.formats.points import write_points
+from gridtrack.formats.tables.writing import write_points
 from gridtrack.formats.text import read_text
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import standard_plan
@@ -199,15 +199,15 @@ def test_readings(readings_of):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ("id,value\n4,\n", "line 2: value is empty"),
-        ("id,value\n4,NaN\n", "line 2: value 'NaN' is not a finite number"),
+        ("id,value\n4,NaN\n", "missing readings left out: 1 (1 × NaN)"),
+        ("id,value\n4,12 kW\n", "line 2: value '12 kW' is not a finite number"),
         ("id,value\n4,1_0\n", "not a finite number"),
         ("id,value\n4,1e999\n", "not a finite number"),
-        ("id,value\npf3,1\n", "line 2: unknown point 'pf3'; did you mean 'pf2'?"),
+        ("id,value\npf3,1\n", "no point is called so: 'pf3'; did you mean 'pf2'?"),
         ("id;value\n4;1.234\npf2;0,5\n", "line 2: value '1.234' is ambiguous"),
         ("id\tvalue\n4\t1,234\n", "line 2: value '1,234' is ambiguous"),
         ("id,value,time\n4,1,5\n4,1,\n", "line 3: time is empty"),
-        ("id,value,time\n4,1,01/02/2025\n", "line 2: time '01/02/2025' is not"),
+        ("id,value,time\n4,1,01/02/2025\n", "give --dates day-first or --dates month-first"),
         ("id,value,quality\n4,1,0\n", "line 2: quality '0' is not one of"),
         ("id,value\n", "no readings"),
     ],

@@ -5,13 +5,13 @@ import pytest
 from pypower.api import ppoption, runpf
 
 from gridtrack import read_network
-from gridtrack.formats.matlab_statements import run_case
+from gridtrack.formats.matpower.statements import run_case
 from gridtrack.network.power_flow import power_flow
 from tests.support.cases import EXAMPLE, MATPOWER_DATA, THREE_BUSES, saved
 
 
 def pypower_solution(path):
-    fields, _ = run_case(path.read_text("latin-1"), path)
+    fields = run_case(path.read_text("latin-1"), path).fields
     case = {name: fields[name].values for name in ("bus", "gen", "branch")}
     case |= {"version": "2", "baseMVA": fields["baseMVA"].values.item()}
     with np.errstate(all="ignore"):
