@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from gridtrack.model.points import Points as Points
     from gridtrack.network.model import Network as Network
     from gridtrack.results import Estimate as Estimate
+    from gridtrack.results import Lesson as Lesson
     from gridtrack.results import Step as Step
+    from gridtrack.results import Suspicion as Suspicion
     from gridtrack.snapshot import estimate as estimate
     from gridtrack.snapshot import trace as trace
     from gridtrack.stream import Stream as Stream
@@ -28,11 +30,13 @@ _HOMES = {
     "Estimate": "results",
     "External": "external.settings",
     "InputError": "errors",
+    "Lesson": "results",
     "Network": "network.model",
     "Points": "model.points",
     "Readings": "timeline.readings",
     "Step": "results",
     "Stream": "stream",
+    "Suspicion": "results",
     "Tracker": "tracker",
     "estimate": "snapshot",
     "observe": "survey",

@@ -4,8 +4,29 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import replace
 
-from gridtrack.alarms import Alarm
+from gridtrack.alarms import Alarm, name_some
 from gridtrack.memory import Remembers
+
+_SUBJECTS = {
+    "bad_data": "the bad data alarm",
+    "topology": "the switch position alarm",
+    "diverged": "the alarm on convergence",
+    "unobservable": "the observability alarm",
+    "stale": "the silence alarm",
+}
+
+
+def _ending(alarm: Alarm) -> str:
+    """It names what the alarm was about, and repeats no claim that has stopped being true."""
+    subject = _SUBJECTS.get(alarm.kind, f"the {alarm.kind} alarm")
+    for noun, names in (
+        ("", alarm.switches or alarm.points),
+        ("branch ", alarm.branches),
+        ("bus ", alarm.buses),
+    ):
+        if names:
+            return f"Over: {subject} on {noun}{name_some(names)}."
+    return f"Over: {subject}."
 
 
 class AlarmBook(Remembers):
@@ -31,8 +52,7 @@ class AlarmBook(Remembers):
         events = []
         for cause in [cause for cause in self._active if cause not in found]:
             ended = self._active.pop(cause)
-            message = f"Cleared: {ended.message}"
-            events.append(replace(ended, state="cleared", time=time, message=message))
+            events.append(replace(ended, state="cleared", time=time, message=_ending(ended)))
         for cause, finding in found.items():
             if cause not in self._active:
                 self._active[cause] = replace(

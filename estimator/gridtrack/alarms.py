@@ -4,7 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-AlarmKind = Literal["bad_data", "topology", "unobservable", "stale", "diverged", "clock"]
+AlarmKind = Literal[
+    "bad_data",
+    "topology",
+    "unobservable",
+    "stale",
+    "diverged",
+    "clock",
+    "model",
+    "calibration",
+    "limit",
+]
 
 
 @dataclass(frozen=True)
@@ -25,7 +35,11 @@ class Alarm:
     @property
     def cause(self) -> tuple[object, ...]:
         """Equal for two findings of the same fault, whatever their figures."""
-        return (self.kind, *sorted(self.switches or self.points or self.branches or self.buses))
+        names = sorted(self.switches or self.points or self.branches or self.buses)
+        if self.kind in ("model", "calibration"):  # a tap that moves on, or a drift, is news
+            what = self.details.get("parameter", self.details.get("fault"))
+            return (self.kind, what, self.details.get("estimated"), *names)
+        return (self.kind, *names)
 
 
 def name_some(names: list[str], most: int = 6) -> str:

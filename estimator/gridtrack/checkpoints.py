@@ -41,6 +41,7 @@ def save(settler: Settler) -> Checkpoint:
         "reports": {ids[s]: list(report) for s, report in timeline.switches.reports.items()},
         "late": {ids[s]: list(late) for s, late in timeline.switches.late.items()},
         "examiner": settler.examiner.memory(),
+        "learner": settler.learner.memory() if settler.learner else {},
         "book": settler.book.memory(),
         "external": settler.extender.candidates.memory() if settler.extender else {},
     }
@@ -59,6 +60,9 @@ def restore(settler: Settler, checkpoint: Checkpoint) -> None:
     timeline.recall(memory.get("timeline", {}), common)
     _restore_switches(settler, checkpoint)
     settler.examiner.recall(memory.get("examiner", {}), common, checkpoint.alarms)
+    settler.corrections.take_reports()
+    if settler.learner:
+        settler.learner.recall(memory.get("learner", {}), common)
     settler.book = AlarmBook(checkpoint.alarms)
     settler.book.recall(memory.get("book", {}), common)
     if settler.extender:

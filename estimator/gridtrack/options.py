@@ -10,6 +10,7 @@ from gridtrack.errors import InputError, suggestion
 
 Method = Literal["full", "decoupled", "dc"]
 Remedy = Literal["remove", "recover"]
+Learning = Literal["apply", "report", "off"]
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Options:
     confirm_alarms: bool | None = None
     zero_injection: Literal["auto", "none"] | Sequence[str | int] = "auto"
     bad_data: Remedy = "remove"
+    learn: Learning = "apply"  # "report": raise the alarms, but estimate with the files as they are
     use_inferred_positions: bool = True  # false: alarm on a wrong switch, but model it as reported
     scan_window_s: float = 0.5  # readings stamped this close together are one scan
     quiet_s: float = 0.25  # a pause this long in the arrivals closes the scan
@@ -40,9 +42,14 @@ class Options:
             raise InputError(*(f"unknown option {n!r}{suggestion(n, known)}" for n in unknown))
         return cls(**keywords)
 
+    @property
+    def learns(self) -> bool:
+        """The DC model's own error would pass for a wrong parameter."""
+        return self.learn != "off" and self.method != "dc"
+
     def _problems(self) -> Iterator[str]:
-        for name, choices in (("method", get_args(Method)), ("bad_data", get_args(Remedy))):
-            if getattr(self, name) not in choices:
+        for name, kind in (("method", Method), ("bad_data", Remedy), ("learn", Learning)):
+            if getattr(self, name) not in (choices := get_args(kind)):
                 yield f"{name}: {getattr(self, name)!r} is not one of {', '.join(choices)}"
         if not (_is_number(self.false_alarm_rate) and 0 < self.false_alarm_rate < 1):
             yield f"false_alarm_rate: {self.false_alarm_rate!r} is not between 0 and 1"

@@ -1,21 +1,26 @@
 """From a solution to the fields of the `Estimate` that users see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gridtrack.alarms import name_some
 from gridtrack.arrays import Bools, Floats
-from gridtrack.model.columns import ACTIVE, REACTIVE, by_block
+from gridtrack.model.columns import ACTIVE, ANGLE, REACTIVE, by_block
 from gridtrack.model.rows import Model
 from gridtrack.observability.coverage import Coverage
 from gridtrack.observability.criticality import find_criticality
 from gridtrack.results import BranchFlows, Observability, Residuals
+from gridtrack.solvers.directions import Rival
 from gridtrack.solvers.flows import bus_injections, terminal_flows
 from gridtrack.solvers.frame import Frame
 from gridtrack.solvers.solution import Solution
+from gridtrack.timeline.latest import Latest
 from gridtrack.timeline.line import Timeline
+
+_PRIOR_MATTERS = 0.25  # its share of what is known of its injection
 
 
 def state_fields(solution: Solution, x: Floats, valid: bool) -> dict[str, Any]:
@@ -26,12 +31,7 @@ def state_fields(solution: Solution, x: Floats, valid: bool) -> dict[str, Any]:
     state = np.where(solution.coverage.known, x, np.nan)
     flow = terminal_flows(solution, x)
     injection = bus_injections(solution, x, flow)
-    if network.buses.hidden:  # what hangs on one belongs to the listed bus that it is switched to
-        breakers, shut = network.breakers, model.breaker_closed
-        ends = breakers.from_bus[shut], breakers.to_bus[shut]
-        for inner, outer in (ends, ends[::-1]):
-            folded = (inner >= len(node)) & (outer < len(node)) & network.buses.has_injection[inner]
-            np.add.at(injection, outer[folded], injection[inner[folded]])
+    _fold_hidden(model, injection)
 
     at_from, at_to = (flow * network.base_mva).reshape(-1, 2, 2).transpose(1, 2, 0)
     magnitude = model.columns.magnitudes(state)[model.terminal_node]
@@ -44,6 +44,7 @@ def state_fields(solution: Solution, x: Floats, valid: bool) -> dict[str, Any]:
     p_mw, q_mvar = (injection[listed] * network.base_mva).T
     return {
         "bus_ids": network.buses.ids[listed],
+        "branch_ids": network.branches.ids,
         "vm_pu": model.columns.magnitudes(state)[node],
         "va_deg": np.degrees(model.columns.angles(state)[node]),
         "p_mw": p_mw,
@@ -52,12 +53,42 @@ def state_fields(solution: Solution, x: Floats, valid: bool) -> dict[str, Any]:
     }
 
 
-def deviations(solution: Solution) -> Floats:
-    """By listed bus: the standard deviations of its angle in radians and of its magnitude."""
-    model = solution.model
-    variance = np.maximum(solution.variances.of_column, 0) if solution.converged else np.nan
-    by_column = np.sqrt(np.where(solution.coverage.known, variance, np.nan))
-    return by_block(by_column)[model.node_of_bus[model.network.buses.listed]]
+def deviations(solution: Solution, rivals: Sequence[Rival] = ()) -> Floats:
+    """By listed bus, in per unit: those of the angle, the magnitude, P and Q.
+
+    Other minima that fit about as well count by their likelihood.
+    """
+    model, network, coverage = solution.model, solution.model.network, solution.coverage
+    listed = network.buses.listed
+    if not solution.converged:
+        return np.full((len(network.buses.ids[listed]), 4), np.nan)
+    of_column, of_row = solution.variances.of_column, solution.variances.of_row
+    for rival in rivals:
+        share = rival.likelihood / (1 + sum(one.likelihood for one in rivals))
+        of_column = of_column + share * (rival.x - solution.x) ** 2
+        of_row = (
+            of_row + share * (model.evaluate(rival.x, solution.frame.closed)[0] - solution.h) ** 2
+        )
+    variance = np.full((len(network.buses), 4), np.nan)
+    variance[:, :2] = by_block(np.where(coverage.known, of_column, np.nan))[model.node_of_bus]
+    rows = np.flatnonzero(model.is_injection & coverage.predictable)
+    is_held = (rows >= solution.problem.constraints.start) & solution.used[rows]
+    variance[model.bus[rows], 2 + model.half[rows]] = np.where(is_held, 0.0, of_row[rows])
+    _fold_hidden(model, variance[:, 2:])
+    variance[np.isnan(variance[:, ANGLE]), 2:] = np.nan
+    if solution.method == "dc":
+        variance[:, 2 + REACTIVE] = np.nan
+    return np.asarray(np.sqrt(variance[listed].clip(0)))
+
+
+def _fold_hidden(model: Model, by_bus: Floats) -> None:
+    """What hangs on a hidden bus belongs to the listed bus that it is switched to."""
+    buses, breakers, shut = model.network.buses, model.network.breakers, model.breaker_closed
+    if buses.hidden:
+        ends, count = (breakers.from_bus[shut], breakers.to_bus[shut]), len(buses) - buses.hidden
+        for inner, outer in (ends, ends[::-1]):
+            folded = (inner >= count) & (outer < count) & buses.has_injection[inner]
+            np.add.at(by_bus, outer[folded], by_bus[inner[folded]])
 
 
 def residuals(solution: Solution, timeline: Timeline, modelled: Bools) -> Residuals:
@@ -65,10 +96,12 @@ def residuals(solution: Solution, timeline: Timeline, modelled: Bools) -> Residu
     estimated, normalized = np.full((2, len(points)), np.nan)
     if solution.converged:
         predictable = (solution.coverage.predictable & modelled)[rows]
-        np.divide(solution.h[rows], points.to_pu, estimated, where=predictable)
+        # As the meter would read it, so that it can be compared with what was sent.
+        as_read = solution.h[rows] + timeline.latest.raw_excess - points.offset_pu
+        np.divide(as_read, points.to_pu, estimated, where=predictable)
         checked = np.isfinite(solution.residual_variance[rows])
         np.multiply(solution.normalized[rows], np.sign(points.to_pu), normalized, where=checked)
-    measured = np.where(np.isnan(time), np.nan, timeline.latest.sent)
+    measured = np.where(np.isnan(time) & ~timeline.latest.good, np.nan, timeline.latest.sent)
     return Residuals(measured, estimated, normalized, solution.used[rows], time)
 
 
@@ -114,3 +147,27 @@ def reference_notes(frame: Frame) -> list[str]:
         f"The reference bus is out of view, so its island's angles count from bus {buses.ids[bus]}."
         for bus in anchors[has_reference]
     ]
+
+
+def doubt_notes(solution: Solution, rivals: Sequence[Rival], latest: Latest) -> list[str]:
+    """Where the estimate rests on something other than the readings as they were given."""
+    problem, notes = solution.problem, []
+    ids, network = problem.points.ids, problem.network
+    if rows := sorted({row for rival in rivals for row in rival.rows}):
+        names = name_some([ids[row] for row in rows])
+        notes.append(
+            f"The readings also fit power flowing the other way at {names}. "
+            "The deviations allow for both."
+        )
+    if (raised := (latest.sigma <= latest.least_sigma) & solution.used[problem.meters]).any():
+        names = name_some([ids[row] for row in np.flatnonzero(raised)])
+        notes.append(f"The σ of {names} is finer than the arithmetic can hold, and was raised.")
+    if len(problem.unmetered.bus) and solution.converged:
+        share = solution.variances.of_row[problem.priors] * solution.weight[problem.priors]
+        if len(buses := problem.unmetered.bus[share > _PRIOR_MATTERS]):
+            names = name_some([network.buses.ids[bus] for bus in buses.tolist()])
+            notes.append(
+                f"The readings say little of the reactive power at bus {names}, "
+                "so it leans on the network file's loads."
+            )
+    return notes

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from gridtrack.alarms import Alarm
 from gridtrack.arrays import Bools, Floats
@@ -26,6 +26,21 @@ class Suspicion(NamedTuple):
     points: list[str]
     objective: float
     threshold: float
+
+
+class Lesson(NamedTuple):
+    """Something that the files have wrong. Figures are in the point's or the parameter's unit."""
+
+    kind: Literal["model", "calibration"]
+    what: str  # tap, shift, shunt, r, x, b or spread; bias, gain, sign, frozen or noise
+    points: list[str]  # several names in all: the data cannot tell them apart
+    branches: list[str]
+    buses: list[str]
+    modelled: float | None
+    estimated: float
+    std: float
+    applied: bool  # the estimate allows for it
+    message: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +71,8 @@ class Residuals:
 class Observability:
     """What the meters in service can see, without any pseudo-measurement."""
 
-    islands: list[
-        list[str]
-    ]  # buses whose voltages are known relative to one another; largest first
+    # Buses whose voltages are known relative to one another; the largest first.
+    islands: list[list[str]]
     unobservable_buses: list[str]
     critical_points: list[str]  # no other point checks them
     critical_sets: list[list[str]]  # losing one member makes the others critical
@@ -78,12 +92,16 @@ class Estimate:
     method: str  # the one used, which is "full" where "decoupled" failed
     notes: list[str]  # sentences on what was done differently from what was asked
     bus_ids: tuple[str, ...]
+    branch_ids: tuple[str, ...]
+    point_ids: tuple[str, ...]
     vm_pu: Floats
     va_deg: Floats
     vm_std_pu: Floats
     va_std_deg: Floats
     p_mw: Floats
     q_mvar: Floats
+    p_std_mw: Floats
+    q_std_mvar: Floats
     energised: Bools
     rests_on_pseudo: Bools
     pseudo_measurements: list[str]  # ids of those in use
@@ -92,6 +110,7 @@ class Estimate:
     inferred_positions: Mapping[str, bool]  # switches modelled otherwise than reported, or unknown
     unverified_switches: list[str]  # position unknown or in doubt, and the readings cannot tell
     residuals: Residuals
+    learned: list[Lesson]  # the most significant first
     alarms: list[Alarm]  # active
     events: list[Alarm]  # raised or cleared by this estimate
     _find_observability: Callable[[], Observability] = field(repr=False)
@@ -104,6 +123,18 @@ class Estimate:
     @property
     def critical_points(self) -> list[str]:
         return self.observability.critical_points
+
+    def bus_table(self) -> dict[str, Any]:
+        """Columns by name, as `pandas.DataFrame` takes them."""
+        names = ["vm_pu", "va_deg", "p_mw", "q_mvar", "vm_std_pu", "va_std_deg", "p_std_mw"]
+        names += ["q_std_mvar", "energised", "rests_on_pseudo"]
+        return {"bus": list(self.bus_ids)} | {name: getattr(self, name) for name in names}
+
+    def branch_table(self) -> dict[str, Any]:
+        return {"branch": list(self.branch_ids)} | vars(self.flows)
+
+    def point_table(self) -> dict[str, Any]:
+        return {"point": list(self.point_ids)} | vars(self.residuals)
 
 
 @dataclass(frozen=True)

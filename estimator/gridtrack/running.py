@@ -50,7 +50,7 @@ class RunningTest:
             self._factor.recentre(np.where(origin.used, origin.residual, 0.0))
         self._admitted = origin.coverage.predictable & ~origin.scan.left_out & modelled
         self._admitted[: len(timeline.suspended)] &= ~timeline.suspended
-        self._h, self._is_angle = origin.h, origin.model.traits.is_angle
+        self._h, self._is_angle = origin.h, origin.model.traits.wraps
         self._step_limit, self._recovered = limits.step, len(origin.linear.recovered)
         self._dof, self._threshold = -1, 0.0
         self._step: Floats | None = None
@@ -140,7 +140,7 @@ class RunningTest:
         suspects = rows[~possible & latest.good[rows]].tolist()
         rows = rows[possible & self._admitted[rows]]
         rhs = latest.value[rows] - self._h[rows]
-        if len(self.origin.model.angle_rows):
+        if len(self.origin.model.wrapped_rows):
             rhs = np.where(self._is_angle[rows], wrapped(rhs), rhs)
         weight = latest.good[rows] / (latest.sigma[rows] ** 2 + self._held_variance[rows])
         same, known = weight == factor.weight[rows], len(self.suspects)

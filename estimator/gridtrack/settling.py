@@ -1,5 +1,6 @@
 """What happens when a scan closes: weigh, solve, diagnose, report."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -18,13 +19,16 @@ from gridtrack.external.candidates import Candidates
 from gridtrack.external.extension import Extender, Extension
 from gridtrack.external.settings import External
 from gridtrack.external.table import PseudoTable
-from gridtrack.model.columns import ANGLE, MAGNITUDE
+from gridtrack.learning.learner import Learner
+from gridtrack.learning.lessons import Lessons
+from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, REACTIVE
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
 from gridtrack.report import (
     describe_observability,
     deviations,
+    doubt_notes,
     reference_notes,
     residuals,
     state_fields,
@@ -34,12 +38,16 @@ from gridtrack.results import Estimate
 from gridtrack.running import RunningTest
 from gridtrack.silences import clock_findings, stale_findings, unobservable_findings
 from gridtrack.solvers.decoupled import decoupling_obstacle
+from gridtrack.solvers.directions import Rival, best_minimum
 from gridtrack.solvers.problem import Problem, zero_injection_buses
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.solver import Solver
 from gridtrack.solvers.start import Start
+from gridtrack.solvers.supplement import unmetered_injections
+from gridtrack.timeline.forecasts import Forecasts
 from gridtrack.timeline.line import Timeline
+from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.switches import Report
 
 _DIVERGED = Alarm(
@@ -48,6 +56,7 @@ _DIVERGED = Alarm(
     "signs and switch positions; every new scan is tried afresh.",
 )
 _POSSIBLE_NOISE_SIGMAS = 10
+_MOST_LESSONS_NOTED = 3  # the rest are in `learned` and in the alarms
 
 
 class Settler:
@@ -58,6 +67,7 @@ class Settler:
         options: Options,
         external: External | None,
         pseudo: PseudoTable | None,
+        profiles: Readings | None = None,
     ) -> None:
         if not len(points):
             raise InputError("there are no points to estimate from")
@@ -74,13 +84,32 @@ class Settler:
             self._outside = candidates.outside
         # A neighbour's zero injections are candidates: as constraints they could be redundant, and
         # would then carry errors in the neighbour's network data into the internal estimate.
-        problem = Problem(network, points, zero_buses[~self._outside[zero_buses]], closed)
+        zero_buses = zero_buses[~self._outside[zero_buses]]
+        injects = network.buses.has_injection.copy()
+        injects[network.buses.listed], injects[zero_buses], injects[self._outside] = (
+            True,
+            False,
+            False,
+        )
+        problem = Problem(
+            network, points, zero_buses, closed, unmetered_injections(network, points, injects)
+        )
         self.solver = Solver(problem, options.method, options.bad_data == "recover")
         self.examiner = Examiner(self.solver, self.timeline, options)
+        self.corrections = self.examiner.corrections
+        self.timeline.latest.least_sigma[:] = self.solver.least_sigma
+        self.corrections.adopt({})
+        self.learner = Learner(self.examiner, self.timeline) if options.learns else None
+        self._lessons = Lessons(self.corrections, options.learn == "apply")
+        self._forecasts = Forecasts(network, points, profiles) if points.forecast.any() else None
         self.extender = Extender(self.solver, candidates) if candidates else None
         low, high = problem.model.plausible_range()
         slack = _POSSIBLE_NOISE_SIGMAS * self.timeline.latest.table_sigma
         self._bounds = low[problem.meters] - slack, high[problem.meters] + slack
+        self._bounds[0][points.traits.is_setting], self._bounds[1][points.traits.is_setting] = (
+            -np.inf,
+            np.inf,
+        )
         self._notes: list[str] = []
         self._start: Start | None = None
         self._current: Solution | None = None  # the last settled one, while its positions hold
@@ -114,14 +143,26 @@ class Settler:
             self._current = None
         return True
 
+    def take_settings(self) -> bool:
+        """Follow the taps and shunts that have reported. True if one has moved."""
+        for row in (moved := self.corrections.take_reports()):
+            self.timeline.note_setting(row)
+            self.examiner.contest.review_soon()
+            self._current = None
+        return bool(moved)
+
     def start_running(self, *, empty: bool = False) -> RunningTest:
         """A running test at the best state there is: on the latest readings, or on none."""
+        self.take_settings()
         latest, origin = self.timeline.latest, None if empty else self._current
         if origin is None:
             scan = self._scan(self._sort_readings()[0] & (not empty), self.timeline.ageing.sigma())
             scan = scan.with_all_back() if empty else scan
             origin = self.solver.linearise(scan, self._start, expect_all=empty or not self.is_warm)
         limits, modelled = self.examiner.limits, self.solver.modelled
+        if self.corrections.found:
+            modelled = modelled.copy()
+            modelled[: len(latest.value)] &= ~self.corrections.frozen
         running = RunningTest(origin, self.timeline, limits, self._bounds, modelled)
         if origin is self._current and latest.arrived.any():
             running.take_many(np.flatnonzero(latest.arrived))
@@ -129,16 +170,17 @@ class Settler:
 
     def settle(self, now: float, running: RunningTest | None) -> Estimate:
         """`now` is a time on the line."""
-        timeline, examiner = self.timeline, self.examiner
+        timeline, examiner, learner = self.timeline, self.examiner, self.learner
+        running = None if self.take_settings() else running
         new = timeline.close(now, examiner.record.left_out, examiner.positions.report)
+        if self._forecasts:
+            self._forecasts.fill(timeline.latest, timeline.clocks.outward(timeline.now))
+        if learner:
+            learner.thaw()
         live, impossible = self._sort_readings()
         start = running.start() if running and self.is_warm else self._start
         solution = self._solve(self._scan(live, timeline.ageing.sigma()), start)
-        try:
-            verdict, findings = examiner.examine(self.solver, solution, new, impossible)
-            solution = verdict.solution
-        except np.linalg.LinAlgError:
-            solution, findings = replace(solution, converged=False), []
+        solution, rivals, findings = self._examine(solution, new, impossible)
         metered = self._as_shown(solution)
         solved = solution.converged and metered.converged
         extension = Extension(metered, np.zeros_like(self._outside))
@@ -151,6 +193,8 @@ class Settler:
         findings += unobservable_findings(network, own_unseen, timeline, self.book.active)
         findings += stale_findings(timeline, self.book.active)
         findings += clock_findings(timeline, self.book.active) + ([] if solved else [_DIVERGED])
+        self._lessons.refresh()
+        findings += self._lessons.alarms
         events = self.book.update(findings, timeline.clocks.outward(timeline.now), timeline.now)
         timeline.begin_scan()
         self._start = solution.warm
@@ -158,7 +202,26 @@ class Settler:
         self.shows_own_solution = extension.solution is solution
         if self._current and solution.method != self.solver.method:
             self._current = None  # the running tests are those of the decoupled factors
-        return self._estimate(metered, extension, solved, events, not unseen.any())
+        estimate = self._estimate(metered, extension, rivals, solved, events, not unseen.any())
+        if learner and self.is_warm:
+            found = self.corrections.found
+            with suppress(np.linalg.LinAlgError):  # the next block is tried afresh
+                learner.see(self.solver, solution, new, examiner.is_flooded)
+            self._current = self._current if self.corrections.found is found else None
+        return estimate
+
+    def _examine(
+        self, solution: Solution, new: Bools, impossible: Bools
+    ) -> tuple[Solution, list[Rival], list[Alarm]]:
+        allowance = self.learner.allowance if self.learner else None
+        try:
+            best, rivals = best_minimum(self.solver, solution)
+            verdict, findings = self.examiner.examine(self.solver, best, new, impossible, allowance)
+            if verdict.solution.scan is not best.scan:
+                return *best_minimum(self.solver, verdict.solution), findings
+        except np.linalg.LinAlgError:
+            return replace(solution, converged=False), [], []
+        return verdict.solution, rivals, findings
 
     def _sort_readings(self) -> tuple[Bools, Bools]:
         """By point: live, and impossible."""
@@ -168,13 +231,21 @@ class Settler:
         )
         impossible = believed & ((latest.value < low) | (latest.value > high))
         impossible &= self.solver.modelled[: len(impossible)]
-        return believed & ~impossible, impossible
+        if self.corrections.impossible:
+            impossible[list(self.corrections.impossible)] = True
+        return believed & ~(impossible | self.corrections.frozen), impossible
 
     def _scan(self, live: Bools, sigma: Floats) -> Scan:
         latest, examiner = self.timeline.latest, self.examiner
         positions, left_out = examiner.positions.modelled(), examiner.record.rows_left_out
         return self.solver.scan(
-            latest.value, sigma, live, positions, left_out=left_out, outdated=latest.outdated
+            latest.value,
+            sigma,
+            live,
+            positions,
+            left_out=left_out,
+            outdated=latest.outdated,
+            parameters=self.corrections.parameters,
         )
 
     def _solve(self, scan: Scan, start: Start | None) -> Solution:
@@ -191,28 +262,40 @@ class Settler:
         self._notes = [f"Decoupling fails on this network ({reason}), so the full method is used."]
 
     def _as_shown(self, solution: Solution) -> Solution:
-        """The one to publish: with the reported positions, if inferred ones are not wanted."""
-        if self._options.use_inferred_positions or not (moved := self.examiner.positions.overruled):
-            return solution
-        return self.solver.exact.solve(solution.scan.switched(moved), solution.warm)
+        """The one to publish: without the inferred positions or corrections that are not wanted."""
+        scan, options = solution.scan, self._options
+        if not options.use_inferred_positions and (moved := self.examiner.positions.overruled):
+            scan = scan.switched(moved)
+        if options.learn == "report" and self.corrections.found:
+            scan = self.corrections.scan_with(scan, {})
+        return solution if scan is solution.scan else self.solver.exact.solve(scan, solution.warm)
 
     def _estimate(
-        self, metered: Solution, extension: Extension, solved: bool, events: list[Alarm], seen: bool
+        self,
+        metered: Solution,
+        extension: Extension,
+        rivals: list[Rival],
+        solved: bool,
+        events: list[Alarm],
+        seen: bool,
     ) -> Estimate:
         """The state is the extension's; what judges the readings is the metered part's."""
         timeline, whole, examiner = self.timeline, extension.solution, self.examiner
         listed = whole.problem.network.buses.listed
         has_state = solved and bool(whole.coverage.known.any())
-        guessed, deviation = extension.guessed[listed], deviations(metered)
+        guessed, deviation = extension.guessed[listed], deviations(metered, rivals)
         if guessed.any():
             deviation[guessed] = deviations(whole)[guessed]
         inferred = inferred_positions(examiner.positions, self._options.use_inferred_positions)
         unverified = unverified_switches(examiner.positions)
         notes = self._notes + timeline.notes() + reference_notes(whole.frame)
         notes += switch_notes(inferred, unverified) + extension.notes
+        notes += doubt_notes(metered, rivals, timeline.latest)
+        learned, base_mva = list(self._lessons.ranked), metered.problem.network.base_mva
+        notes += [one.message for one in learned[:_MOST_LESSONS_NOTED]]
         return Estimate(
             time=timeline.clocks.head_stamp if timeline.has_begun else timeline.now,
-            settled=solved,
+            settled=has_state,
             converged=has_state,
             observable=bool(seen and whole.coverage.energised.any()),
             objective=metered.objective if has_state else np.nan,
@@ -222,6 +305,10 @@ class Settler:
             notes=notes + examiner.meter_alarms.notes(metered.problem.points),
             vm_std_pu=deviation[:, MAGNITUDE],
             va_std_deg=np.degrees(deviation[:, ANGLE]),
+            p_std_mw=deviation[:, 2 + ACTIVE] * base_mva,
+            q_std_mvar=deviation[:, 2 + REACTIVE] * base_mva,
+            point_ids=metered.problem.points.ids,
+            learned=learned,
             energised=whole.coverage.energised[listed],
             rests_on_pseudo=guessed,
             pseudo_measurements=extension.chosen,

@@ -1,7 +1,7 @@
 """Readings and switch events in; estimates and alarms out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -35,6 +35,7 @@ class Tracker:
     one, a reading gets the time of the newest so far.
     `options` are those of `gridtrack.options.Options`.
     `external` or `pseudo` lets pseudo-measurements fill in what the meters cannot see.
+    `profiles` holds the values of forecast points over time.
     """
 
     def __init__(
@@ -44,11 +45,13 @@ class Tracker:
         *,
         external: External | None = None,
         pseudo: PseudoTable | None = None,
+        profiles: Readings | None = None,
         **options: Any,
     ) -> None:
         self.network, self.points = network, points
         self.options = Options.from_keywords(options)
-        self._settler = Settler(network, points, self.options, external, pseudo)
+        self._settler = Settler(network, points, self.options, external, pseudo, profiles)
+        self._settings = self._settler.corrections.devices
         self._timeline = self._settler.timeline
         self._running: RunningTest | None = None
         self._settled: Estimate | None = None
@@ -94,6 +97,8 @@ class Tracker:
             raise InputError(f"point {point_id!r}: sigma is not above zero")
         running = self._running or self._start_running()
         if self._timeline.put(row, value, self._time(time), float(sigma or math.nan), bool(good)):
+            if row in self._settings and self._settler.take_settings():
+                return self._start_running().step()
             return running.take(row)
         return running.step()
 
@@ -119,6 +124,10 @@ class Tracker:
         """
         stamp = math.nan if time is None else self._time(time)
         return self._report(self._find_switch(switch_id, closed), closed, stamp, math.nan, False)
+
+    def expire(self, point_ids: Iterable[str]) -> None:
+        """Their source has died: they are stale from the next scan until they report again."""
+        self._timeline.expire([self.points.find(point_id) for point_id in point_ids])
 
     def suspend(self, point_id: str) -> None:
         """Take a point out of service: from the next scan it is not used, awaited or alarmed."""
@@ -207,7 +216,7 @@ class Tracker:
 
     def _follow(self, rows: Ints) -> tuple[Step, RunningTest]:
         """The running test, after these points have changed."""
-        if self._running:
+        if self._running and not self._settler.take_settings():
             return self._running.take_many(rows), self._running
         running = self._start_running()
         is_impossible = ~running.possible(rows) & self._timeline.latest.good[rows]

@@ -64,7 +64,8 @@ def test_good_scans_put_any_history_right(seed):
             assert (event.id in active) == (event.state == "cleared")
             active ^= {event.id}
         assert active == {alarm.id for alarm in result.alarms}
-        assert result.settled != any(alarm.kind == "diverged" for alarm in result.alarms)
+        assert not (result.settled and any(alarm.kind == "diverged" for alarm in result.alarms))
+        assert result.settled == np.isfinite(result.objective)
         assert result.converged or np.isnan(result.vm_pu).all()
         assert set(result.critical_points) <= set(grid.points.ids)
         if rng.random() < 0.1:

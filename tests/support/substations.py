@@ -53,15 +53,17 @@ def detail(network, layouts):
         bars = [] if layout == RING else [section(bus, 91), section(bus, 92)]
         gear += _switchgear(layout, [bus, *terminal_bus[terminals]], bars)
     original = np.arange(len(ids)) < len(buses)
-    copied = ("base_kv", "in_service", "vm_pu", "va_deg", "vm_min_pu", "vm_max_pu")
-    emptied = ("shunt_pu", "load_mw", "load_mvar", "has_injection", "is_reference")
+    copied = ("base_kv", "in_service", "vm_pu", "va_deg", "vm_min_pu", "vm_max_pu", "x", "y")
+    emptied = ("shunt_pu", "load_mw", "load_mvar", "has_injection", "is_reference", "is_junction")
     columns = {name: getattr(buses, name)[home] for name in copied}
     columns |= {name: getattr(buses, name)[home] * original for name in emptied}
     from_bus, to_bus, closed = map(np.array, zip(*gear, strict=True))
     names = tuple(f"cb-{ids[a]}-{ids[b]}" for a, b, _ in gear)
     return replace(
         network,
-        buses=replace(buses, ids=tuple(ids), **columns),
+        buses=replace(
+            buses, ids=tuple(ids), names=(), substations=(), voltage_levels=(), **columns
+        ),
         branches=replace(network.branches, from_bus=terminal_bus[0::2], to_bus=terminal_bus[1::2]),
         breakers=Breakers(names, from_bus, to_bus, closed),
     )

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from gridtrack.alarms import Alarm
-from gridtrack.arrays import Bools
+from gridtrack.arrays import Bools, Floats
 from gridtrack.diagnosis.contest import Contest
+from gridtrack.diagnosis.corrections import Corrections
+from gridtrack.diagnosis.equipment import Equipment
+from gridtrack.diagnosis.flood import without_the_crowd
 from gridtrack.diagnosis.meters.alarms import MeterAlarms
 from gridtrack.diagnosis.meters.record import Record
-from gridtrack.diagnosis.meters.screen import Verdict
+from gridtrack.diagnosis.meters.screen import Screen, Verdict
 from gridtrack.diagnosis.movement import after_movement
-from gridtrack.diagnosis.prices import Limits
+from gridtrack.diagnosis.prices import FEW, LONGEST_REVIEW_SCANS, Limits
 from gridtrack.diagnosis.switches.alarms import resume, topology_alarm
 from gridtrack.diagnosis.switches.explanation import WrongSwitches
 from gridtrack.diagnosis.switches.positions import Positions
@@ -31,26 +34,60 @@ class Examiner:
         self.record = Record(solver, self.limits, timeline, options)
         self.meter_alarms = MeterAlarms(self.record)
         self._switches = WrongSwitches(self.positions, timeline, options.confirm_alarms is True)
-        self.contest = Contest([self._switches])
+        self.corrections = Corrections(solver.problem.network, timeline.latest)
+        self.equipment = Equipment(self.corrections)
+        self.contest = Contest(
+            [self._switches, self.equipment] if options.learns else [self._switches]
+        )
+        self._flood_scans, self._flood_score = (
+            0,
+            0.0,
+        )  # how long, and its worst when it was searched
 
     def examine(
-        self, solver: Solver, solution: Solution, new: Bools, impossible: Bools
+        self,
+        solver: Solver,
+        solution: Solution,
+        new: Bools,
+        impossible: Bools,
+        allowance: Floats | None,
     ) -> tuple[Verdict, list[Alarm]]:
-        """`new` and `impossible` are by point."""
+        """The arrays are by point."""
         if solution.scan.left_out.any() and len(rows := self.record.mended(solution)):
             solution = solver.solve(solution.scan.with_back(rows), solution.warm)
-        screen, ageing = self.record.screen(solver, solution), self._timeline.ageing
+        screen, ageing = self.record.screen(solver, solution, allowance), self._timeline.ageing
         solution = screen.judged(solution)
-        if screen.is_clean(solution):
+        if is_clean := screen.is_clean(solution):
             ageing.note_agreement()
-        elif ageing.leftover.any():
+        elif ageing.has_leftovers:
             solution = after_movement(screen, solution, ageing)
-        verdict = self.contest.decide(screen, solution, bool(ageing.in_doubt.any()))
+        verdict = self._decide(screen, solution, is_clean)
         if verdict.solution.converged:
             verdict = self._switches.conclude(screen, verdict)
         self.record.enter(verdict, new)
         findings = self.meter_alarms.findings(screen, verdict, impossible)
         return verdict, findings + [alarm for alarm, at in self._topology_alarms() if at == -np.inf]
+
+    def _decide(self, screen: Screen, solution: Solution, is_clean: bool) -> Verdict:
+        """A flood that goes on as it was is left to the learner, and not searched in every scan."""
+        worst = (
+            float((solution.normalized**2 * solution.used).max())
+            if not is_clean and solution.converged
+            else np.inf
+        )
+        if self._flood_scans % LONGEST_REVIEW_SCANS and worst < FEW * self._flood_score:
+            self._flood_scans += 1
+            return Verdict(solution)
+        verdict = self.contest.decide(screen, solution, bool(self._timeline.ageing.in_doubt.any()))
+        calm = None if is_clean else without_the_crowd(screen, solution, verdict)
+        if calm:
+            self._flood_score = float((calm.solution.normalized**2 * calm.solution.used).max())
+        self._flood_scans = int(calm is not None)
+        return calm or verdict
+
+    @property
+    def is_flooded(self) -> bool:
+        return self._flood_scans > 0
 
     def _topology_alarms(self) -> list[tuple[Alarm, float]]:
         positions, use_inferred = self.positions, self._options.use_inferred_positions
@@ -64,6 +101,8 @@ class Examiner:
         return {
             "record": self.record.memory(),
             "contest": self.contest.memory(),
+            "flood": [self._flood_scans, self._flood_score],
+            "corrections": self.corrections.memory(),
             "unconfirmed": [[a.details, at] for a, at in self._topology_alarms() if at > -np.inf],
             "unknown": [
                 [ids[s], bool(positions.reported[s]), s in positions.flipped, verified]
@@ -76,6 +115,8 @@ class Examiner:
         positions, index = self.positions, self.positions.network.switch_index
         self.record.recall(memory.get("record", {}), points)
         self.contest.recall(memory.get("contest", {}), points)
+        self._flood_scans, self._flood_score = memory.get("flood", (0, 0.0))
+        self.corrections.recall(memory.get("corrections", {}), self._options.learns)
         for name, closed, is_flipped, verified in memory.get("unknown", ()):
             if (switch := index.get(name, -1)) in positions.unknown:
                 positions.reported[switch] = closed

@@ -47,8 +47,12 @@ NEIGHBOUR_HEAT = 0.1  # residuals at one end count a little, as the other may be
 SUSPECT_MULTIPLIER = 3.0  # the usual first threshold on normalized multipliers
 COLLINEAR = 0.99  # the cos θ that leaves room for the error of linearising at a wrong estimate
 LINEAR_SLACK = 1.2  # so a breaker move within this factor of the best J may be the true one
-VOLTAGE_PRIOR, FLOW_PRIOR = 1e2, 1e4  # variances in per unit, far wider than any true value
+VOLTAGE_PRIOR, FLOW_PRIOR = 1e2, 1e8  # variances, in pu and in a meter's: far wider than any value
 CUT_FLOW_DOUBT = 0.1  # of an unmetered flow out of the subnetwork, which the error has bent
+
+# Equipment.
+NUDGE = 1e-6  # of a parameter, for its derivative: far above rounding, far below any bend
+LARGEST_TAP_MOVE, LARGEST_SHIFT_RAD = 0.3, 1.0  # more than any changer's whole range
 
 # Bounds on the work of one scan.
 FEW = 3  # rounds, front runners, and breakers moved at once
@@ -58,9 +62,7 @@ MOST_SUSPECTS = 50  # in one round; each costs a solve
 MOST_ROUNDS = 25
 MOST_TRIALS = 48  # re-estimates with the model changed
 MOST_COMBINATIONS = 3000  # of one size in one substation
-LONGEST_REVIEW_SCANS = (
-    32  # a lasting misfit is searched, and old findings tried from cold, so often
-)
+LONGEST_REVIEW_SCANS = 32  # a lasting misfit is searched, and old findings retried, so often
 ROWS_RETRIED_A_SCAN = 1000  # so a small network's reported positions are tried in every scan
 
 

@@ -51,7 +51,13 @@ class Extender:
         problem, network = inner.problem, inner.problem.network
         self._count = len(problem.points)
         self._points = problem.points.joined(candidates.points)
-        whole = Problem(network, self._points, problem.zero_buses, network.initial_positions())
+        whole = Problem(
+            network,
+            self._points,
+            problem.zero_buses,
+            network.initial_positions(),
+            problem.unmetered,
+        )
         self._solver = Solver(whole, "dc" if inner.method == "dc" else "full")
         self._start: Start | None = None
         self._reconcile_for_scans = 0

@@ -27,6 +27,7 @@ class Point(NamedTuple):
     offset_pu: float = 0.0
     sigma_share: float = 0.0
     forecast: bool = False
+    in_steps: bool = False
 
 
 def gather_points(rows: Sequence[Point]) -> Points:

@@ -8,7 +8,8 @@ from gridtrack.model.columns import ANGLE, MAGNITUDE, WIDTH
 from gridtrack.model.kinds import Form
 
 _VOLTAGE, _POWER = int(Form.VOLTAGE), int(Form.POWER)
-_CURRENT_MAGNITUDE = int(Form.CURRENT_MAGNITUDE)
+_CURRENT_PART, _CURRENT_ANGLE = int(Form.CURRENT_PART), int(Form.CURRENT_ANGLE)
+_SETTING = int(Form.SETTING)
 
 
 @kernel
@@ -51,15 +52,22 @@ def evaluate_rows(
     starts: Ints,
     block: Ints,
     term: Ints,
+    turn: Floats,
     h: Floats,
     jacobian: Floats,
 ) -> None:
-    """Fill h(x) and the Jacobian's entries, two for each block entry. See `Model` for the rows."""
+    """Fill h(x) and the Jacobian's entries, two for each block entry. See `Model` for the rows.
+
+    `turn` is empty, or by row. Where it is finite, a current's row is its part along that angle.
+    """
     one, two = unsigned(1), unsigned(2)
     for row in range(len(h)):
         first, half = unsigned(starts[row]), halves[row]
         at = two * first
         voltage = x[unsigned(WIDTH * block[first] + MAGNITUDE)]
+        if form[row] == _SETTING:
+            h[row] = jacobian[at] = jacobian[at + one] = 0.0
+            continue
         if form[row] == _VOLTAGE:
             h[row] = x[WIDTH * block[first] + half]
             jacobian[at], jacobian[at + one] = 1 - half, half
@@ -80,20 +88,33 @@ def evaluate_rows(
                 jacobian[two * entry] = sign * (1 - half)
                 jacobian[two * entry + one] = sign * half
 
-        if form[row] != _POWER:
-            by_far = jacobian[at + two + one]
-            if form[row] == _CURRENT_MAGNITUDE:
-                q = 2 * term[first + one] + 1
-                apparent = math.hypot(value, powers[q, 0])
-                # |S| has no derivative at zero.
-                of_p = value / apparent if apparent > 1e-10 else 0.0
-                of_q = powers[q, 0] / apparent if apparent > 1e-10 else 0.0
-                value = apparent
-                by_angle = of_p * by_angle + of_q * powers[q, 1]
-                by_voltage = of_p * by_voltage + of_q * powers[q, 2]
-                by_far = of_p * by_far + of_q * powers[q, 3]
-            per_volt = 1 / voltage if voltage != 0.0 else 0.0
-            value, by_angle = value * per_volt, by_angle * per_volt
-            by_voltage = (by_voltage - value) * per_volt
-            jacobian[at + two], jacobian[at + two + one] = -by_angle, by_far * per_volt
         h[row], jacobian[at], jacobian[at + one] = value, by_angle, by_voltage
+        if form[row] == _POWER:
+            continue
+
+        # A current is a mix of the terminal's P and Q.
+        p, angle = 2 * term[first + one], x[WIDTH * block[first] + ANGLE]
+        active, reactive = powers[p, 0], powers[p + 1, 0]
+        apparent, by_own_angle = math.hypot(active, reactive), 0.0
+        per_volt = 1 / voltage if voltage != 0.0 else 0.0
+        inverse = 1 / apparent if apparent > 0.0 else 0.0  # |S| has no derivative at zero
+        is_turned = len(turn) > 0 and not math.isnan(turn[row])
+        if is_turned:
+            of_p, of_q = (
+                math.cos(angle - turn[row]) * per_volt,
+                math.sin(angle - turn[row]) * per_volt,
+            )
+            by_own_angle = of_p * reactive - of_q * active
+        elif form[row] == _CURRENT_PART:
+            of_p, of_q = (1 - half) * per_volt, half * per_volt
+        elif form[row] == _CURRENT_ANGLE:
+            of_p, of_q, by_own_angle = reactive * inverse**2, -active * inverse**2, 1.0
+        else:
+            of_p, of_q = active * inverse * per_volt, reactive * inverse * per_volt
+        value = of_p * active + of_q * reactive  # zero for an angle
+        across = of_p * powers[p, 1] + of_q * powers[p + 1, 1]
+        jacobian[at], jacobian[at + two] = across + by_own_angle, -across
+        jacobian[at + one] = of_p * powers[p, 2] + of_q * powers[p + 1, 2] - value * per_volt
+        jacobian[at + two + one] = of_p * powers[p, 3] + of_q * powers[p + 1, 3]
+        is_angle = form[row] == _CURRENT_ANGLE and not is_turned
+        h[row] = angle - math.atan2(reactive, active) if is_angle else value

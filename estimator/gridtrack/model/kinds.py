@@ -23,6 +23,12 @@ class Kind(IntEnum):
     I_ACTIVE = auto()
     I_REACTIVE = auto()
     I_MAGNITUDE = auto()
+    I_ANGLE = auto()
+    VA_TERMINAL = auto()
+    V_TERMINAL = auto()
+    TAP = auto()
+    SHIFT = auto()
+    SHUNT = auto()
 
 
 class Site(IntEnum):
@@ -31,6 +37,7 @@ class Site(IntEnum):
     BUS = auto()
     BREAKER = auto()  # the flow runs from its from bus to its to bus
     TERMINAL = auto()  # 2·branch at the from end, 2·branch + 1 at the to end
+    BRANCH = auto()
 
 
 class Form(IntEnum):
@@ -40,6 +47,8 @@ class Form(IntEnum):
     POWER = auto()
     CURRENT_PART = auto()  # in phase with the terminal's voltage, P / V, or lagging it, Q / V
     CURRENT_MAGNITUDE = auto()
+    CURRENT_ANGLE = auto()  # on the clock of the voltage angles
+    SETTING = auto()  # none: it sets a parameter
 
 
 class Trait(NamedTuple):
@@ -62,6 +71,12 @@ TRAITS = {
     Kind.I_ACTIVE: Trait("i_active", Site.TERMINAL, Form.CURRENT_PART, ACTIVE, "current"),
     Kind.I_REACTIVE: Trait("i_reactive", Site.TERMINAL, Form.CURRENT_PART, REACTIVE, "current"),
     Kind.I_MAGNITUDE: Trait("i", Site.TERMINAL, Form.CURRENT_MAGNITUDE, ACTIVE, "current"),
+    Kind.I_ANGLE: Trait("ia", Site.TERMINAL, Form.CURRENT_ANGLE, REACTIVE, "angle"),
+    Kind.VA_TERMINAL: Trait("va", Site.TERMINAL, Form.VOLTAGE, ANGLE, "angle"),
+    Kind.V_TERMINAL: Trait("v", Site.TERMINAL, Form.VOLTAGE, MAGNITUDE, "voltage"),
+    Kind.TAP: Trait("tap", Site.BRANCH, Form.SETTING, REACTIVE, "ratio"),
+    Kind.SHIFT: Trait("shift", Site.BRANCH, Form.SETTING, ACTIVE, "angle"),
+    Kind.SHUNT: Trait("shunt", Site.BUS, Form.SETTING, REACTIVE, "reactive"),
 }
 # By the points table's quantity, and then by site.
 KINDS = {
@@ -103,8 +118,31 @@ class Traits:
         return np.equal(self.site, Site.BREAKER)
 
     @cached_property
-    def on_branch(self) -> Bools:
+    def at_terminal(self) -> Bools:
         return np.equal(self.site, Site.TERMINAL)
+
+    @cached_property
+    def on_branch(self) -> Bools:
+        """It measures what flows into a branch."""
+        return self.at_terminal & ~self.is_voltage
+
+    @cached_property
+    def needs_closed_branch(self) -> Bools:
+        """On an open one it has no meaning."""
+        return self.at_terminal & ~self.is_flow
+
+    @cached_property
+    def is_setting(self) -> Bools:
+        return np.equal(self.form, Form.SETTING)
+
+    @cached_property
+    def is_current_angle(self) -> Bools:
+        return np.equal(self.form, Form.CURRENT_ANGLE)
+
+    @cached_property
+    def wraps(self) -> Bools:
+        """An angle, of a voltage or a current."""
+        return self.is_angle | self.is_current_angle
 
     @cached_property
     def is_voltage(self) -> Bools:
@@ -129,7 +167,6 @@ class Traits:
 
     @cached_property
     def is_ammeter(self) -> Bools:
-        """It shows no direction, so it adds redundancy but no observability."""
         return np.equal(self.form, Form.CURRENT_MAGNITUDE)
 
     @cached_property

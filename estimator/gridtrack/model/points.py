@@ -11,6 +11,8 @@ from gridtrack.model.kinds import Kind, Site, Traits
 from gridtrack.model.units import standard_factors
 from gridtrack.network.model import Network
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True, eq=False)
 class Points:
@@ -32,6 +34,7 @@ class Points:
     # A reading's deviation is sigma + sigma_share × |reading|.
     sigma_share: Floats = field(default_factory=lambda: np.empty(0))
     forecast: Bools = field(default_factory=lambda: np.empty(0, np.bool_))  # not a meter
+    in_steps: Bools = field(default_factory=lambda: np.empty(0, np.bool_))  # a setting's unit
 
     def __post_init__(self) -> None:
         for column in fields(self):
@@ -51,6 +54,9 @@ class Points:
     @cached_property
     def traits(self) -> Traits:
         return Traits(self.kind)
+
+    def in_own_unit(self, value_pu: Floats | float, rows: Ints | slice | int = _ALL) -> Floats:
+        return np.asarray((value_pu - self.offset_pu[rows]) / self.to_pu[rows])
 
     def find(self, point_id: str) -> int:
         if (index := self.index.get(point_id)) is None:
@@ -80,6 +86,7 @@ class Points:
             Site.BUS: len(network.buses),
             Site.BREAKER: len(network.breakers),
             Site.TERMINAL: len(network.terminal_bus),
+            Site.BRANCH: len(network.branches),
         }
         site = self.traits.site
         return all(self.element[site == one].max(initial=-1) < n for one, n in counts.items())
@@ -89,14 +96,18 @@ def point_bus(network: Network, kind: Ints, element: Ints) -> Ints:
     """The bus at which each point sits."""
     bus, traits = element.copy(), Traits(kind)
     bus[traits.on_breaker] = network.breakers.from_bus[element[traits.on_breaker]]
-    bus[traits.on_branch] = network.terminal_bus[element[traits.on_branch]]
+    bus[traits.at_terminal] = network.terminal_bus[element[traits.at_terminal]]
+    whole = traits.site == Site.BRANCH
+    bus[whole] = network.branches.from_bus[element[whole]]
     return bus
 
 
 def point_switch(network: Network, kind: Ints, element: Ints) -> Ints:
-    """The switch whose flow each point measures; -1 for points at a bus."""
+    """The switch or branch that each point is on; -1 for points at a bus."""
     traits = Traits(kind)
-    on_switch = np.where(traits.on_branch, element // 2, len(network.branches) + element)
+    on_switch = np.where(
+        traits.at_terminal, element // 2, element + len(network.branches) * traits.on_breaker
+    )
     return np.where(traits.at_bus, -1, on_switch)
 
 

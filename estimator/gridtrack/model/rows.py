@@ -20,14 +20,16 @@ from gridtrack.model.columns import (
     columns_of,
 )
 from gridtrack.model.equations import evaluate_rows, terminal_powers
-from gridtrack.model.kinds import Traits
+from gridtrack.model.kinds import TRAITS, Traits
 from gridtrack.model.points import Points, point_bus, point_switch
+from gridtrack.model.settings import step_values
 from gridtrack.network.model import Network
 from gridtrack.network.parameters import Parameters
 from gridtrack.network.topology import conducting, find_nodes
 
 # Terms other than branch terminals, which count from 0.
 FLOW_OUT, FLOW_IN, OWN = -1, -2, -3
+_NO_TURNS = np.empty(0)
 
 
 class Model:
@@ -57,6 +59,8 @@ class Model:
         self.is_injection = self.traits.is_injection
         self.angle_rows = np.flatnonzero(self.traits.is_angle)
         self.ammeter_rows = np.flatnonzero(self.traits.is_ammeter)
+        self.wrapped_rows = np.flatnonzero(self.traits.wraps)
+        self.current_angle_rows = np.flatnonzero(self.traits.is_current_angle)
         self._set_parameters(network.parameters)
         self._lay_out_rows()
 
@@ -119,6 +123,28 @@ class Model:
         """The Jacobian entries that decoupling keeps: P by angle, and Q by magnitude."""
         return column_of(np.arange(len(self.block)), self.half[self.entry_row])
 
+    @cached_property
+    def phasor_rows(self) -> tuple[Ints, Ints]:
+        """Pairs of a current's magnitude and angle: the first of each at a terminal."""
+        rows = self.ammeter_rows, self.current_angle_rows
+        _, *pairs = np.intersect1d(
+            self.element[rows[0]], self.element[rows[1]], return_indices=True
+        )
+        return rows[0][pairs[0]], rows[1][pairs[1]]
+
+    def blind(self, offered: Bools) -> Bools:
+        """The currents that lack their other half. They add redundancy, but no observability."""
+        blind = self.traits.is_ammeter | self.traits.is_current_angle
+        if len(self.current_angle_rows):
+            magnitude, angle = self.phasor_rows
+            blind[magnitude] = blind[angle] = ~(offered[magnitude] & offered[angle])
+        return blind
+
+    def admittances(self) -> Floats:
+        """By row: the size of the terms in its power."""
+        own, mutual = self.parameters.terminal_admittances_pu
+        return self.sum_terminals(abs(own) + abs(mutual)) + abs(self._shunt)
+
     def suits(self, closed: Bools) -> bool:
         breakers = conducting(self.network, closed)[len(self.network.branches) :]
         return np.array_equal(breakers, self.breaker_closed)
@@ -140,11 +166,11 @@ class Model:
         """By terminal: P and Q into the branch."""
         return by_block(self.terminal_powers(x, closed)[:, 0])
 
-    def evaluate(self, x: Floats, closed: Bools) -> tuple[Floats, Floats]:
+    def evaluate(self, x: Floats, closed: Bools, turn: Floats = _NO_TURNS) -> tuple[Floats, Floats]:
         """h(x), and the Jacobian's entries for `indptr` and `indices`."""
         h, jacobian = np.empty(len(self.kind)), np.empty(WIDTH * len(self.block))
         rows = (self.traits.form, self.half, self._shunt, self.starts, self.block, self.term)
-        evaluate_rows(x, self.terminal_powers(x, closed), *rows, h, jacobian)
+        evaluate_rows(x, self.terminal_powers(x, closed), *rows, turn, h, jacobian)
         return h, jacobian
 
     def sum_terminals(self, by_terminal: Floats) -> Floats:
@@ -190,12 +216,11 @@ class Model:
 
     def plausible_range(self) -> tuple[Floats, Floats]:
         """Bounds that no reading of a working network passes, in per unit."""
-        own, mutual = self.parameters.terminal_admittances_pu
-        through_branches = 4 * (self.sum_terminals(abs(own) + abs(mutual)) + abs(self._shunt))
+        through_branches = 4 * self.admittances()
         through_breakers = np.bincount(self.entry_row, self.term < 0, len(self.kind)) > 1
         unlimited = through_breakers | (through_branches == 0)
-        high = np.where(unlimited, 1e4, through_branches)
-        high[self.traits.is_angle] = 100.0
+        high = np.where(unlimited, through_branches.sum() or np.inf, through_branches)
+        high[self.traits.wraps], high[self.traits.is_setting] = 100.0, np.inf
         low = np.where(self.traits.is_ammeter, 0.0, -high)
         low[self.traits.is_magnitude], high[self.traits.is_magnitude] = -0.5, 3.0
         return low, high
@@ -212,11 +237,12 @@ def true_readings(
     voltage: Complexes,
     closed: Bools,
     injection_pu: Complexes | None = None,
+    as_filed: Network | None = None,
 ) -> Floats:
     """What every point would read without noise, in its own unit.
 
     Flows through breakers follow from the buses' injections; in a ring they divide as if all its
-    breakers had the same impedance.
+    breakers had the same impedance. Where taps have been moved, `as_filed` gives their steps.
     """
     model = Model(network, points.kind, points.element, closed)
     closed = conducting(network, closed)
@@ -236,4 +262,14 @@ def true_readings(
             through = part - bus_outflows(network, powers[:, half])
             solved = lsqr(incidence, through, atol=1e-15, btol=1e-15, iter_lim=10 * len(shut) + 50)
             model.columns.breaker_flows(x)[:, half] = solved[0]
-    return model.evaluate(x, closed)[0] / points.to_pu
+    value = model.evaluate(x, closed)[0]
+    angles = model.current_angle_rows
+    value[angles] = np.angle(np.exp(1j * value[angles]))
+    value[model.traits.needs_closed_branch & ~np.append(closed, True)[model.switch]] = 0.0
+    for row in np.flatnonzero(model.traits.is_setting).tolist():
+        device = TRAITS[points.kind[row]].quantity, int(points.element[row])
+        value[row] = network.parameters.value(*device)
+        if points.in_steps[row]:
+            steps = step_values(as_filed or network, device)
+            value[row] = min(steps, key=lambda step: abs(steps[step] - value[row]))
+    return points.in_own_unit(value)

@@ -20,6 +20,7 @@ class Family(NamedTuple):
 
 _FAMILIES = {
     "voltage": Family({PER_UNIT: 1.0, "kV": 1.0, "V": 1e-3}, lambda _, kv: kv),
+    "ratio": Family({PER_UNIT: 1.0}, lambda *_: 1.0),
     "angle": Family({"deg": math.pi / 180, "rad": 1.0}, lambda *_: 1.0),
     "active": Family({"MW": 1.0, "kW": 1e-3, "W": 1e-6, PER_UNIT: 1.0}, lambda mva, _: mva),
     "reactive": Family({"Mvar": 1.0, "kvar": 1e-3, "var": 1e-6, PER_UNIT: 1.0}, lambda mva, _: mva),

@@ -189,13 +189,13 @@ class Network:
     def amperes_per_pu(self) -> Floats:
         """By terminal; NaN without a base voltage."""
         base_kv = self.buses.base_kv[self.terminal_bus]
-        return np.divide(1000 * self.base_mva, np.sqrt(3) * np.where(base_kv > 0, base_kv, np.nan))
+        return 1000 * self.base_mva / 3**0.5 / np.where(base_kv > 0, base_kv, np.nan)
 
     @cached_property
     def percent_per_pu(self) -> Floats:
         """By branch: its loading at one per unit of current; NaN without a rating."""
         rating_mva = self.branches.rating_mva
-        return 100 * self.base_mva / np.where(np.isfinite(rating_mva), rating_mva, np.nan)
+        return np.where(np.isfinite(rating_mva), 100 * self.base_mva / rating_mva, np.nan)
 
     def initial_positions(self) -> Bools:
         """A new array of every switch's position as the files give it; true is closed."""

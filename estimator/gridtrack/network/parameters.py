@@ -1,12 +1,12 @@
 """The electrical parameters, apart from the network's shape, and the steps that change them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from gridtrack.arrays import Complexes
+from gridtrack.arrays import Complexes, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,33 @@ class Parameters:
     shunt_to_pu: Complexes
     tap: Complexes
     bus_shunt_pu: Complexes
+
+    def copy(self) -> "Parameters":
+        """To be changed with `shift` before it is first used."""
+        return Parameters(*(getattr(self, one.name).copy() for one in fields(self)))
+
+    def value(self, what: str, elements: Ints | slice | int) -> Floats:
+        """`tap`, `shift`, `r`, `x` or `b` of branches, or `shunt` of buses."""
+        if what == "shunt":
+            return np.imag(self.bus_shunt_pu[elements])
+        if what == "b":
+            return np.imag(self.shunt_from_pu[elements] + self.shunt_to_pu[elements])
+        read = {"tap": np.abs, "shift": np.angle, "r": np.real, "x": np.imag}[what]
+        return np.asarray(read((self.impedance_pu if what in "rx" else self.tap)[elements]))  # type: ignore[operator]
+
+    def shift(self, what: str, elements: Ints | slice | int, by: Floats | float) -> None:
+        """Add to that value."""
+        if what == "shunt":
+            self.bus_shunt_pu[elements] += 1j * by
+        elif what == "b":
+            self.shunt_from_pu[elements] += 0.5j * by
+            self.shunt_to_pu[elements] += 0.5j * by
+        elif what == "tap":
+            self.tap[elements] *= 1 + by / abs(self.tap[elements])
+        elif what == "shift":
+            self.tap[elements] *= np.exp(1j * by)
+        else:
+            self.impedance_pu[elements] += by * (1 if what == "r" else 1j)
 
     @cached_property
     def terminal_admittances_pu(self) -> tuple[Complexes, Complexes]:

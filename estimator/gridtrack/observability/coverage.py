@@ -5,6 +5,8 @@ exact arithmetic, so the answers depend on the metering and the topology but not
 """
 
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -52,38 +54,29 @@ def find_coverage(
 
     With `angles_only`, magnitudes are taken as given.
     """
-    from_node, to_node = model.terminal_node[0::2], model.terminal_node[1::2]
-    in_use = closed[: len(from_node)] & islands.energised[model.network.branches.from_bus]
     node, traits = model.node_of_bus[model.bus], model.traits
-    # Power through an open switch or in a dead island should read zero, whatever the state is.
     dead = ~islands.energised[model.bus]
-    inert = ~np.append(closed, True)[model.switch] | dead
-    needs_voltage = (model.is_injection & ~dead) | traits.is_voltage
     alive = ~dead | (traits.is_flow & (np.arange(len(dead)) < model.point_count))
-    usable = offered & alive
-    while True:
-        angle = _null_vector(model, closed, islands, usable & ~inert, ACTIVE)
-        has_voltage = np.zeros(model.node_count, np.bool_)
-        has_voltage[model.node_of_bus[islands.energised]] = True
-        if not angles_only:
-            has_voltage &= _null_vector(model, closed, islands, usable & ~inert, REACTIVE) == 0
-        tied = in_use & (angle[from_node] == angle[to_node])
-        tied &= has_voltage[from_node] & has_voltage[to_node]
-        unknown = in_use & ~tied
-        spoiled = needs_voltage & ~has_voltage[node]
-        if unknown.any():
-            spoiled |= model.sum_terminals(np.repeat(unknown, 2).astype(np.float64)) > 0
-        if not (usable & spoiled).any():
-            break
-        usable &= ~spoiled
-
-    # The extra vertex stands for the common clock of the angle points.
-    timed = node[usable & traits.is_angle]
-    _, labels = components(
-        model.node_count + 1,
-        np.concatenate([from_node[tied], timed]),
-        np.concatenate([to_node[tied], np.full(len(timed), model.node_count)]),
+    alive &= ~traits.is_setting & ~(
+        traits.needs_closed_branch & ~np.append(closed, True)[model.switch]
     )
+    find_ties = partial(_find_ties, model, closed, islands, offered & alive, angles_only)
+    blind = model.blind(np.zeros_like(offered))
+    ties = find_ties(blind)
+    # Where the rest determines a current, its angle shows the clock as a voltage's angle does.
+    timed = node[ties.usable & traits.wraps]
+    labels = _on_the_clock(model, ties.tied, timed)
+    if (phasors := blind & ~model.blind(offered & alive)).any():
+        ties = find_ties(blind & ~phasors)
+        timed = np.append(timed, node[ties.usable & traits.is_angle])
+        labels = _on_the_clock(model, ties.tied, timed)
+        # Cut off from the clock, a phasor tells nothing. With no clock at all, 0° is the
+        # reference's.
+        has_clock = np.isin(islands.of_bus, islands.of_bus[labels[model.node_of_bus] == labels[-1]])
+        if (adrift := phasors & has_clock[model.bus] & (labels[node] != labels[-1])).any():
+            ties = find_ties(blind & ~phasors | adrift)
+            labels = _on_the_clock(model, ties.tied, timed)
+    usable, _, unknown, has_voltage, spoiled = ties
     label, clock = labels[:-1], labels[-1]
     anchors, in_main = _choose_references(model, islands, label, has_voltage, preferred)
     anchors = anchors[label[model.node_of_bus[anchors]] != clock]
@@ -117,12 +110,55 @@ def find_coverage(
     )
 
 
-def _null_vector(model: Model, closed: Bools, islands: Islands, rows: Bools, half: int) -> Ints:
+class _Ties(NamedTuple):
+    usable: Bools  # by row
+    tied: Bools  # by branch: its two ends are known against each other
+    unknown: Bools  # by branch: it is in use, and they are not
+    has_voltage: Bools  # by node
+    spoiled: Bools  # by row: it involves something unknown
+
+
+def _find_ties(
+    model: Model, closed: Bools, islands: Islands, usable: Bools, angles_only: bool, blind: Bools
+) -> _Ties:
+    from_node, to_node = model.terminal_node.reshape(-1, 2).T
+    in_use = closed[: len(from_node)] & islands.energised[model.network.branches.from_bus]
+    node, dead = model.node_of_bus[model.bus], ~islands.energised[model.bus]
+    # Power through an open switch or in a dead island should read zero, whatever the state is.
+    telling = np.append(closed, True)[model.switch] & ~dead & ~blind
+    needs_voltage = (model.is_injection & ~dead) | model.traits.is_voltage
+    while True:
+        angle = null_vector(model, closed, islands, usable & telling, ACTIVE)
+        has_voltage = np.zeros(model.node_count, np.bool_)
+        has_voltage[model.node_of_bus[islands.energised]] = True
+        if not angles_only:
+            has_voltage &= null_vector(model, closed, islands, usable & telling, REACTIVE) == 0
+        tied = in_use & (angle[from_node] == angle[to_node])
+        tied &= has_voltage[from_node] & has_voltage[to_node]
+        unknown = in_use & ~tied
+        spoiled = needs_voltage & ~has_voltage[node]
+        if unknown.any():
+            spoiled |= model.sum_terminals(np.repeat(unknown, 2).astype(np.float64)) > 0
+        if not (usable & spoiled).any():
+            return _Ties(usable, tied, unknown, has_voltage, spoiled)
+        usable = usable & ~spoiled
+
+
+def _on_the_clock(model: Model, tied: Bools, timed: Ints) -> Ints:
+    """Each node's observable island. The extra one at the end is the angle points' common clock."""
+    from_node, to_node = model.terminal_node.reshape(-1, 2)[tied].T
+    clock = np.full(len(timed), model.node_count)
+    return components(model.node_count + 1, np.append(from_node, timed), np.append(to_node, clock))[
+        1
+    ]
+
+
+def null_vector(model: Model, closed: Bools, islands: Islands, rows: Bools, half: int) -> Ints:
     """By node: equal where the difference is determined, and 0 where the value itself is."""
     rows = rows & (model.half == half)
     ground = model.block_count
     # Flow and voltage points tie nodes together outright; only injections need elimination.
-    terminal = model.element[rows & model.traits.on_branch & ~model.traits.is_ammeter]
+    terminal = model.element[rows & model.traits.on_branch]
     direct = model.node_of_bus[model.bus[rows & model.traits.is_voltage]]
     count, labels = components(
         ground + 1,

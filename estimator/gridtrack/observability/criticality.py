@@ -20,7 +20,7 @@ def find_criticality(model: Model, closed: Bools, usable: Bools) -> Criticality:
     """Every possible residual is zero at a critical row, and in fixed proportion within a set."""
     critical, sets = [], []
     for half in HALVES:
-        rows = np.flatnonzero(usable & (model.half == half) & ~model.traits.is_ammeter)
+        rows = np.flatnonzero(usable & (model.half == half) & ~model.blind(usable))
         exact = ExactFactor(generic_matrix(model, closed, rows))
         base = exact.residual()
         checked = base != 0

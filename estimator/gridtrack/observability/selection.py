@@ -26,7 +26,7 @@ def spanning_rows(
     network = model.network
     rank = np.where(given, -1.0, np.inf)
     rank[ranked] = np.arange(len(ranked))
-    relevant = (model.half == half) & energised[model.bus] & ~model.traits.is_ammeter
+    relevant = (model.half == half) & energised[model.bus] & ~model.blind(given)
     rank[~relevant | ~np.append(closed, True)[model.switch]] = np.inf
     available = np.isfinite(rank)
 

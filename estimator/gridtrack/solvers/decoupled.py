@@ -58,7 +58,7 @@ def _extrapolated(results: list[Floats], moves: list[Floats]) -> Floats:
 def decoupling_obstacle(model: Model) -> str | None:
     """Why the decoupled method cannot work on this network, if that is plain beforehand."""
     impedance = model.parameters.impedance_pu
-    if model.traits.is_current.any():
+    if model.traits.is_current.any() or len(model.current_angle_rows):
         return "current points belong to neither half"
     if not impedance.imag.all():
         return "a branch has no reactance"

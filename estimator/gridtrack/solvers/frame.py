@@ -37,6 +37,13 @@ class Frame:
         return (columns.angles(known) & columns.magnitudes(known))[self.model.node_of_bus]
 
     @cached_property
+    def counted(self) -> Bools:
+        """By row: usable, or a prior on something that is determined anyway."""
+        counted, priors = self.coverage.usable.copy(), self.problem.priors
+        counted[priors] = self.coverage.predictable[priors]
+        return counted
+
+    @cached_property
     def unknown_count(self) -> int:
         return int(np.count_nonzero(~self.coverage.pinned))
 
@@ -79,7 +86,7 @@ def _metered_islands(model: Model, closed: Bools, wired: Islands, scan: Scan) ->
     An island is dead if its voltage and power meters all read zero, and alive if they show both
     a voltage and a source or a flow inside it.
     """
-    is_voltage = scan.live & model.traits.is_magnitude
+    is_voltage = scan.live & model.traits.is_magnitude & np.append(closed, True)[model.switch]
     at_zero = is_voltage & (scan.value < DARK_PU)
     if wired.energised.all() and not at_zero.any():
         return wired

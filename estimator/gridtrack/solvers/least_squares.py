@@ -34,31 +34,48 @@ class LeastSquares:
     def __init__(self, frame: Frame, scan: Scan, method: Method, recover: bool) -> None:
         self.frame, self.scan, self.method = frame, scan, method
         self.model, self.constraints = frame.model, frame.problem.constraints
-        self.weight = (frame.coverage.usable & scan.live) / scan.sigma**2
+        self.weight = (frame.counted & scan.live) / scan.sigma**2
         self.factor_weight, self.recovered = self.weight, np.empty(0, np.int64)
         if recover and scan.left_out.any():
             recoverable = (scan.left_out & frame.coverage.predictable)[frame.problem.meters]
             self.recovered = np.flatnonzero(recoverable)[:_MOST_RECOVERED]
             self.factor_weight = self.weight.copy()
             self.factor_weight[self.recovered] = scan.sigma[self.recovered] ** -2
-        self._faint = ammeters = self.model.ammeter_rows
-        if len(ammeters):
-            room = _FAINT_SIGMAS * scan.sigma[ammeters] - np.maximum(scan.value[ammeters], 0)
-            self._faint, self._rounding = ammeters[room > 0], room[room > 0]
+        self._faint = self._across = np.empty(0, np.int64)
+        if len(self.model.ammeter_rows):
+            self._prepare_currents()
+
+    def _prepare_currents(self) -> None:
+        """A phasor is two rows, along and across its reading: no kink, and one solution."""
+        model, value, sigma = self.model, self.scan.value, self.scan.sigma
+        blind = model.blind(self.frame.coverage.usable)
+        lone = model.ammeter_rows[blind[model.ammeter_rows]]
+        room = _FAINT_SIGMAS * sigma[lone] - np.maximum(value[lone], 0)
+        self._faint, self._rounding = lone[room > 0], room[room > 0]
+        along, across = (rows[~blind[rows]] for rows in model.phasor_rows)
+        self._across, self._turn = across, np.full(len(value), np.nan)
+        self._turn[along], self._turn[across] = value[across], value[across] + np.pi / 2
+        # The row across stays in radians. A faint current's angle says no more than its size does.
+        is_faint = value[along] < _FAINT_SIGMAS * sigma[along]
+        least = np.where(is_faint, sigma[along] / sigma[across], 0.0)
+        self._per_radian = np.maximum(value[along], least)
 
     def at(self, x: Floats) -> Evaluation:
-        model = self.model
-        evaluate = model.evaluate_dc if self.method == "dc" else model.evaluate
-        h, jacobian = evaluate(x, self.frame.closed)
-        residual = self.scan.value - h
-        if len(model.angle_rows):
-            residual[model.angle_rows] = wrapped(residual[model.angle_rows])
-        if len(rows := self._faint):
-            rounded, scale = np.hypot(h[rows], self._rounding), np.ones(len(h))
-            residual[rows] = (
-                np.hypot(np.maximum(self.scan.value[rows], 0), self._rounding) - rounded
-            )
-            scale[rows] = h[rows] / rounded
+        model, closed, value = self.model, self.frame.closed, self.scan.value
+        if len(self._across):
+            h, jacobian = model.evaluate(x, closed, self._turn)
+        else:
+            h, jacobian = (model.evaluate_dc if self.method == "dc" else model.evaluate)(x, closed)
+        residual = value - h
+        if len(model.wrapped_rows):
+            residual[model.wrapped_rows] = wrapped(residual[model.wrapped_rows])
+        if len(self._faint) or len(self._across):
+            scale, faint, across = np.ones(len(h)), self._faint, self._across
+            rounded = np.hypot(h[faint], self._rounding)
+            residual[faint] = np.hypot(np.maximum(value[faint], 0), self._rounding) - rounded
+            scale[faint], scale[across] = h[faint] / rounded, 1 / self._per_radian
+            residual[across] = -h[across] * scale[across]
+            h[across] = value[across] - residual[across]
             jacobian *= np.repeat(scale, np.diff(model.indptr))
         return Evaluation(x, h, residual, jacobian)
 

@@ -2,9 +2,10 @@
 
 On a new factor a step is Gauss-Newton's. On an old one, L-BFGS corrects it with what the last steps
 showed of the true curvature. That also covers what Gauss-Newton leaves out, which matters where a
-residual is as large as the flow that its branch can carry. A line search lets no step go uphill.
+residual is as large as the flow that its branch can carry. A line search keeps it going downhill.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gridtrack.arrays import Floats, inner
@@ -18,7 +19,10 @@ _LONGEST_REACH = 0.8  # further, a sine is nothing like its tangent
 _LENGTHS = (1.0, 0.3, 0.1, 0.01, 0.001)
 _ROUNDING = 1e-9  # of the merit
 _SLOW = 0.3  # a step this share of the last is worth a new factor
-_MOST_FACTORS, _MEMORY = 16, 30
+# Near a stiff row a good step can raise J for a moment, so the first few are taken on trust.
+_TRUSTED_FACTORS = 6
+_RUNAWAY = 1e6
+_MOST_FACTORS, _MEMORY = 20, 30
 _MOST_STEPS = 250
 
 
@@ -53,7 +57,13 @@ def minimise(
             return Iterate(problem.at(here.x + step), shift, linear, True)
         if before:
             pairs = _remember(pairs, here.x - before[0], before[1] - pull, before[2] - step)
-        there = _search_line(problem, here, shift, _corrected(step, pull, pairs))
+        direction = shortened(problem, _corrected(step, pull, pairs))
+        if factors > _TRUSTED_FACTORS:
+            there = _search_line(problem, here, shift, direction, _LENGTHS)
+        elif renew:
+            there = problem.at(here.x + direction) if size < _RUNAWAY else None
+        else:
+            there = _search_line(problem, here, shift, direction, _LENGTHS[:1])
         if (there is None and renew) or factors > _MOST_FACTORS:
             break
         before, here, age = (here.x, pull, step), there or here, age + 1
@@ -78,10 +88,14 @@ def _has_drifted(problem: LeastSquares, x: Floats, linear: Linearisation) -> boo
 
 
 def _search_line(
-    problem: LeastSquares, here: Evaluation, shift: Floats, direction: Floats
+    problem: LeastSquares,
+    here: Evaluation,
+    shift: Floats,
+    direction: Floats,
+    lengths: Sequence[float],
 ) -> Evaluation | None:
-    merit, direction = problem.merit(here, shift), shortened(problem, direction)
-    for length in _LENGTHS:
+    merit = problem.merit(here, shift)
+    for length in lengths:
         there = problem.at(here.x + length * direction)
         if problem.merit(there, shift) < merit + _ROUNDING * (1 + abs(merit)):
             return there

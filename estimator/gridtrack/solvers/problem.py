@@ -14,30 +14,41 @@ from gridtrack.model.kinds import Kind
 from gridtrack.model.points import Points
 from gridtrack.model.rows import Model
 from gridtrack.network.model import Network
+from gridtrack.solvers.supplement import Injections
 
 # Constraint rows enter the factor this much tighter than the best power meter. Their multipliers
 # then close the remaining gap, by a factor of a million in each iteration.
 CONSTRAINT_TIGHTNESS = 1e-3
+_NONE = Injections(np.empty(0, np.int64), np.empty(0, np.int64))
 
 
 class Problem:
-    """One row for each point, then a P and a Q constraint for each zero-injection bus."""
+    """A row for each point, for each unmetered injection, and then the zero injections' P and Q."""
 
-    def __init__(self, network: Network, points: Points, zero_buses: Ints, closed: Bools) -> None:
-        self.network, self.points, self.zero_buses = network, points, zero_buses
-        self.meters, self.constraints = slice(len(points)), slice(len(points), None)
-        kind = np.concatenate([points.kind, np.tile([Kind.P_BUS, Kind.Q_BUS], len(zero_buses))])
-        element = np.concatenate([points.element, np.repeat(zero_buses, 2)])
-        self.model = Model(network, kind.astype(np.int64), element, closed, 2 * len(zero_buses))
+    def __init__(
+        self,
+        network: Network,
+        points: Points,
+        zero_buses: Ints,
+        closed: Bools,
+        unmetered: Injections = _NONE,
+    ) -> None:
+        self.network, self.points = network, points
+        self.zero_buses, self.unmetered = zero_buses, unmetered
+        first = len(points) + len(unmetered.bus)
+        self.meters, self.constraints = slice(len(points)), slice(first, None)
+        self.priors = slice(len(points), first)
+        zeros = np.tile([Kind.P_BUS, Kind.Q_BUS], len(zero_buses))
+        kind = np.concatenate([points.kind, unmetered.kind, zeros]).astype(np.int64)
+        element = np.concatenate([points.element, unmetered.bus, np.repeat(zero_buses, 2)])
+        self.model = Model(network, kind, element, closed, len(zeros))
         self.row_count = len(kind)
-        of_power = (points.sigma * abs(points.to_pu))[points.traits.is_flow]
-        self.constraint_sigma = CONSTRAINT_TIGHTNESS * max(of_power.min(initial=0.01), 1e-9)
 
     def for_positions(self, closed: Bools) -> "Problem":
         """This same problem unless a breaker has moved."""
         if self.model.suits(closed):
             return self
-        return Problem(self.network, self.points, self.zero_buses, closed)
+        return Problem(self.network, self.points, self.zero_buses, closed, self.unmetered)
 
     @cached_property
     def _block_order(self) -> Ints:

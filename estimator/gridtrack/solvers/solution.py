@@ -64,8 +64,8 @@ class Solution:
 
     @cached_property
     def objective(self) -> float:
-        meters = self.problem.meters
-        return inner(self.weight[meters] * self.residual[meters], self.residual[meters])
+        rows = slice(self.problem.constraints.start)
+        return inner(self.weight[rows] * self.residual[rows], self.residual[rows])
 
     @cached_property
     def dof(self) -> int:
@@ -89,10 +89,11 @@ class Solution:
 
     @cached_property
     def residual_variance(self) -> Floats:
-        """Infinite where the other rows cannot check a row, and for constraints in force."""
+        """Infinite where the others cannot check a row, and for priors and constraints in force."""
         own, fitted, used = self.scan.sigma**2, self.variances.of_row, self.used
         omega = np.where(used, own - fitted, own + fitted)
         checkable = (used | self.scan.left_out) & self.coverage.predictable
+        checkable[self.problem.priors] = False
         checkable &= omega > CHECKABLE * own
         checkable[self.problem.constraints] &= ~used[self.problem.constraints]
         return np.where(checkable, omega, np.inf)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,21 @@ from gridtrack.solvers.decoupled import alternate
 from gridtrack.solvers.frame import Frame, find_frame
 from gridtrack.solvers.least_squares import Iterate, LeastSquares
 from gridtrack.solvers.newton import minimise, shortened
-from gridtrack.solvers.problem import Problem
+from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS, Problem
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.start import Start, aligned, carried_over, flat_start, unwound
+from gridtrack.solvers.supplement import least_sigma, reactive_priors
 
 _MOST_WEIGHT_CHANGES = 2000  # before a factor is renewed to shed rounding
 # Across a branch. A transformer's shift is at most half a turn, so more is a turn too many.
 _WIDEST_ANGLE_RAD = 1.5 * np.pi
+
+
+class _Rest(NamedTuple):
+    value: Floats
+    sigma: Floats
+    live: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +39,8 @@ class Solver:
     @cached_property
     def modelled(self) -> Bools:
         """By row: the method has an equation for it."""
-        return self.problem.model.traits.in_dc_model | (self.method != "dc")
+        traits = self.problem.model.traits
+        return traits.in_dc_model if self.method == "dc" else ~traits.is_setting
 
     @property
     def exact(self) -> "Solver":
@@ -50,23 +59,46 @@ class Solver:
         parameters: Parameters | None = None,
     ) -> Scan:
         """A scan from arrays by point, except for `left_out`, which is by row."""
-        problem = self.problem
-        zeros = np.zeros(problem.row_count - len(value))
-        no, none = zeros.astype(np.bool_), np.zeros(problem.row_count, np.bool_)
-        live = np.concatenate([live, ~no]) & self.modelled
+        rest, none = self._rest, np.zeros(self.problem.row_count, np.bool_)
+        live = np.concatenate([live, rest.live]) & self.modelled
         return Scan(
-            np.concatenate([value, zeros]),
-            np.concatenate([sigma, zeros + problem.constraint_sigma]),
+            np.concatenate([value, rest.value]),
+            np.concatenate([sigma, rest.sigma]),
             live,
             none if left_out is None else left_out & live,
-            none if outdated is None else np.concatenate([outdated, no]),
+            none if outdated is None else np.concatenate([outdated, none[len(value) :]]),
             positions,
-            parameters or problem.network.parameters,
+            parameters or self.problem.network.parameters,
+        )
+
+    @cached_property
+    def least_sigma(self) -> Floats:
+        return least_sigma(self.problem.model, self._table_sigma)
+
+    @cached_property
+    def _table_sigma(self) -> Floats:
+        return self.problem.points.sigma * abs(self.problem.points.to_pu)
+
+    @cached_property
+    def _rest(self) -> _Rest:
+        """The rows after the points."""
+        problem, sigma = self.problem, np.maximum(self._table_sigma, self.least_sigma)
+        value, prior = reactive_priors(problem.model, problem.priors, sigma)
+        of_flows = sigma[problem.points.traits.is_flow]
+        # Without a flow meter, by the flow that the best voltage meter's error would drive.
+        best = of_flows.min() if len(of_flows) else sigma.min() * problem.model.admittances().max()
+        zeros = np.zeros(problem.row_count - problem.constraints.start)
+        best, has_prior = best or sigma.min(), np.isfinite(prior)
+        return _Rest(
+            np.concatenate([value, zeros]),
+            np.concatenate([np.where(has_prior, prior, best), zeros + CONSTRAINT_TIGHTNESS * best]),
+            np.concatenate([has_prior, zeros == 0]),
         )
 
     def frame(self, scan: Scan, like: Frame | None = None, *, expect_all: bool = False) -> Frame:
         """With `expect_all`, silent points are counted on to report."""
         offered = (self.modelled if expect_all else scan.live) & ~scan.left_out
+        offered[self.problem.priors] = False  # a prior must not hide that something is unmetered
         return find_frame(self.problem, scan, offered, self.method == "dc", like)
 
     def solve(self, scan: Scan, start: Start | None = None) -> Solution:
@@ -118,13 +150,19 @@ class Solver:
         frame, scan = problem.frame, problem.scan
         in_force = problem.weight[problem.constraints] > 0
         shift = np.where(in_force, 0.0 if start.shift is None else start.shift, 0.0)
+        model, value = frame.model, scan.value * scan.live
         if start.x is not None:
-            return start.x, shift
-        x = aligned(flat_start(frame), frame, scan.value * scan.live)
-        if problem.weight[frame.model.ammeter_rows].any():
-            # At a flat start a current's magnitude has no direction yet; the other rows give one.
-            others = replace(scan, live=scan.live & ~frame.model.traits.is_ammeter)
+            # The common clock turns, and a current's rows turn with their readings.
+            turns = len(model.current_angle_rows)
+            return aligned(start.x.copy(), frame, value) if turns else start.x, shift
+        x = aligned(flat_start(frame), frame, value)
+        # At a flat start a current has no direction yet, so the rows that need one sit out a step.
+        usable = frame.coverage.usable
+        waits = model.blind(usable if usable[model.angle_rows].any() else np.zeros_like(usable))
+        if (waits & usable).any():
+            others = replace(scan, live=scan.live & ~waits)
             x = self.advance(self.linearise(others, Start(self.frame(others, frame), x)))
+            x = aligned(x, frame, value)
         return x, shift
 
     def _iterate(self, scan: Scan, start: Start) -> Solution:

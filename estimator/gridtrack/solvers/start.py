@@ -62,10 +62,15 @@ def aligned(x: Floats, frame: Frame, value: Floats) -> Floats:
     model, islands, coverage = frame.model, frame.islands, frame.coverage
     angle = model.columns.angles(x)
     model.columns.magnitudes(x)[model.node_of_bus[~islands.energised]] = 0.0
-    rows = model.angle_rows[coverage.usable[model.angle_rows]]
+    rows = model.wrapped_rows[coverage.usable[model.wrapped_rows]]
     if len(rows):
         pull = np.zeros(len(islands.of_bus), np.complex128)
-        offset = value[rows] - angle[model.node_of_bus[model.bus[rows]]]
+        of_voltage = model.traits.is_angle[rows]
+        if of_voltage.any():
+            rows = rows[of_voltage]
+            offset = value[rows] - angle[model.node_of_bus[model.bus[rows]]]
+        else:
+            offset = (value - model.evaluate(x, frame.closed)[0])[rows]
         np.add.at(pull, islands.of_bus[model.bus[rows]], np.exp(1j * offset))
         angle[model.node_of_bus] += np.angle(pull)[islands.of_bus]
     anchor_nodes = model.node_of_bus[coverage.anchors]

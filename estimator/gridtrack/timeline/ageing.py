@@ -13,7 +13,7 @@ from gridtrack.options import Options
 from gridtrack.timeline.latest import Latest
 
 _VOLTAGE_SIZE_PU, _ANGLE_SIZE_RAD = 0.15, 0.5  # what doubling the load might do to them
-_LARGEST_SIZE_PU = 1e4  # so that a wild value does not make its own doubt boundless
+_LARGEST_SIZE_SIGMAS = 1e6  # so that a wild value does not make its own doubt boundless
 _FORGETTING = 0.98  # a rate follows the last fifty reports or so
 _LEAST_REPORTS = 8  # fewer changes have too heavy a tail to show a rate
 _SIGNIFICANT = 5.0  # deviations; so a grid at rest keeps the plain weights
@@ -46,6 +46,7 @@ class Ageing(Remembers):
         self._since_jump = np.zeros(count)  # reports
         self.new = np.zeros(count, np.bool_)  # arrived in the last scan that brought anything
         self.leftover = np.zeros(count, np.bool_)
+        self.has_leftovers = False
         self._scan_start = self._switched_at = -np.inf
         self._now = 0.0
 
@@ -74,6 +75,7 @@ class Ageing(Remembers):
         if now > self._switched_at + options.fresh_for_s:
             latest.outdated[self._on_change] = False
         self.leftover = live & ((latest.time < self._scan_start) | latest.outdated)
+        self.has_leftovers = bool(self.leftover.any())
         if movement:
             older = self.leftover & ~self.new & ~self._on_change
             self._doubt[older] = np.minimum(self._doubt[older] + movement, 1.0)
@@ -101,7 +103,7 @@ class Ageing(Remembers):
     def sigma(self) -> Floats:
         """As of the last close. A reading that has arrived since has its own."""
         latest, options, now = self._latest, self._options, self._now
-        if not (self.leftover.any() or self._has_deadband):
+        if not (self.has_leftovers or self._has_deadband):
             return latest.sigma
         old = self.leftover & ~latest.arrived
         age_s = now - np.where(old & ~self._on_change, latest.time, now)
@@ -124,10 +126,10 @@ class Ageing(Remembers):
     def size(self) -> Floats:
         """About how much each point would change if the grid's loading doubled."""
         latest, traits = self._latest, self._latest.points.traits
-        size = np.minimum(abs(latest.value), _LARGEST_SIZE_PU)
+        size = np.minimum(abs(latest.value), _LARGEST_SIZE_SIGMAS * latest.table_sigma)
         flows = size[traits.is_flow & latest.good]
         size += np.median(flows) if len(flows) else 0.0
-        size[traits.is_magnitude], size[traits.is_angle] = _VOLTAGE_SIZE_PU, _ANGLE_SIZE_RAD
+        size[traits.is_magnitude], size[traits.wraps] = _VOLTAGE_SIZE_PU, _ANGLE_SIZE_RAD
         return np.maximum(size, latest.sigma)
 
     def _rate(self) -> Floats:

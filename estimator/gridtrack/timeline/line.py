@@ -30,7 +30,8 @@ class Timeline(Remembers):
 
     def __init__(self, points: Points, options: Options) -> None:
         self._options, count = options, len(points)
-        self.on_change = _matching(points, options) | (points.deadband > 0)
+        self._holds = points.forecast | points.traits.is_setting  # until they next report
+        self.on_change = _matching(points, options) | (points.deadband > 0) | self._holds
         labels = {label: at for at, label in enumerate(dict.fromkeys(("", *points.source)))}
         self._source = np.full(count, -1)
         if len(labels) > 1:
@@ -120,15 +121,24 @@ class Timeline(Remembers):
         report = self.switches.time_of(closed, stamp, arrival, newest)
         return self.switches.admit(switch, report, arrival, waited)
 
+    def expire(self, rows: list[int]) -> None:
+        """From the next close, until they report again."""
+        self.latest.given_up[rows] = True
+
     def note_switching(self, report: Report) -> None:
         """The readings from before this report describe another network."""
-        latest, door, head = self.latest, self._door, self.clocks.head
-        time = np.where(latest.arrived, door.stamp + door.offset, latest.time)
+        latest, head = self.latest, self.clocks.head
+        time = np.nan_to_num(self.stamps() + self.clocks.lead, nan=-np.inf)
         present = max(head, time.max())
         # Unless its clock plainly agrees with the readings', all that is here came before it.
         agrees = report.is_timed and abs(report.time - present) < self.clocks.near_s
         latest.outdated[(time < report.time) | (not agrees)] = True
         self.ageing.note_switching(report.time if agrees else present)
+
+    def note_setting(self, row: int) -> None:
+        """Likewise for a tap or a shunt that has moved."""
+        time = float(self.stamps(np.array([row])).item()) + self.clocks.lead
+        self.note_switching(Report(None, time, time, True))
 
     def close(
         self, now: float, blamed: Bools, report: Callable[[int, bool | None], object]
@@ -159,10 +169,12 @@ class Timeline(Remembers):
         if self.has_begun:
             np.minimum(self._awaited_since, clocks.head, out=self._awaited_since)
         expires_at = self._last_heard() + self._options.stale_after_s
-        expires_at[self.suspended] = np.inf
+        expires_at[latest.given_up] = -np.inf
+        expires_at[self.suspended | latest.points.forecast] = np.inf
         self.expired[:] = expires_at < self.now
         new = latest.arrived.copy()
-        self.ageing.close_scan(latest.good & ~self.expired & ~self.suspended, blamed, self.now)
+        ages = latest.good & ~(self.expired | self.suspended | self._holds)
+        self.ageing.close_scan(ages, blamed, self.now)
         latest.arrived[:] = latest.lapped[:] = False
         self._newest_stamp = -math.inf
         self._next_expiry = float(expires_at.min(initial=np.inf, where=~self.expired))
@@ -215,6 +227,7 @@ class Timeline(Remembers):
             of_source = np.full(self._source.max() + 2, -np.inf)
             np.maximum.at(of_source, self._source, heard)
             has_pulse = np.isin(self._source, self._source[~self.on_change]) & (self._source >= 0)
+            has_pulse &= ~self._holds
             holds = self.on_change & (time > -np.inf)
             heard[holds] = np.where(has_pulse, of_source[self._source], np.inf)[holds]
         return heard

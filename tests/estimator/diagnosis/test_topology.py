@@ -29,7 +29,7 @@ def with_line_11_14(network):
         for f in fields(Branches)
     }
     columns["from_bus"][-1], columns["ids"] = 10, (*network.branches.ids, "21")
-    return replace(network, branches=Branches(**columns))
+    return replace(network, branches=Branches(**columns | {"names": ()}))
 
 
 def topology_alarm(result):

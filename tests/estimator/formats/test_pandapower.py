@@ -243,10 +243,6 @@ def test_a_table_names_a_switched_line_end_by_its_bus(tmp_path):
         (setting("load", bus=99), "element load 2: bus: there is no bus 99"),
         (setting("switch", element=0), "element switch 7: there is no line 0 at bus 21"),
         (setting("trafo", vk_percent=np.nan), "element trafo 0: vk_percent is missing"),
-        (
-            lambda net: pp.create_measurement(net, "ia", "line", 1, 1, 0, "to"),
-            "element measurement 0: measurement_type 'ia'",
-        ),
     ],
 )
 def test_what_cannot_be_modelled_is_refused_by_name(change, message, tmp_path):

@@ -133,7 +133,6 @@ SENSOR = {"id": 90, "measured_object": 10, "measured_terminal_type": 0}
         ("shunt", {"id": 90, "node": 77}, "element shunt 90: node: there is no node 77"),
         ("sym_power_sensor", SENSOR, "no standard deviation is given for 90-p"),
         ("sym_power_sensor", SENSOR | {"measured_terminal_type": 4}, "terminal of the type load"),
-        ("sym_current_sensor", SENSOR | {"angle_measurement_type": 1}, "global angle"),
     ],
 )
 def test_what_cannot_be_modelled_is_refused_by_name(component, row, message, tmp_path):

@@ -1,6 +1,7 @@
 """The `bad_data` alarms: one for each confirmed finding, worded when it is raised."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from gridtrack.arrays import Bools
 from gridtrack.diagnosis.meters.identify import look_alikes
 from gridtrack.diagnosis.meters.record import Record
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
-from gridtrack.diagnosis.prices import FEW
+from gridtrack.diagnosis.prices import FEW, WILD
+from gridtrack.model.kinds import Kind
 from gridtrack.model.points import Points
+from gridtrack.model.wording import amount, bus_words, point_words
 from gridtrack.solvers.solution import CHECKABLE, Solution
 
 _ACTIONS = {
@@ -26,15 +29,17 @@ class MeterAlarms:
         self._record = record
         self._alarms: dict[int, Alarm] = {}
         self.waiting: list[int] = []  # rows that are blamed, but raise no alarm yet
+        self._wrong_forecasts: list[int] = []
 
     def resume(self, points: Points, alarms: Iterable[Alarm]) -> None:
         for alarm in alarms:
             if alarm.kind == "bad_data" and alarm.points and alarm.points[0] in points.index:
                 row, details = points.index[alarm.points[0]], alarm.details
-                self._alarms[row], to_pu = alarm, points.to_pu[row]
+                self._alarms[row] = alarm
                 sizes = np.array([details.get("measured"), details.get("estimated")], np.float64)
-                measured, implied = sizes * to_pu
-                is_out = details.get("action") in ("removed", "recovered") and not alarm.buses
+                measured, implied = points.offset_pu[row] + sizes * points.to_pu[row]
+                is_at_dead_bus = alarm.buses and details.get("error_sigma") is None
+                is_out = details.get("action") in ("removed", "recovered") and not is_at_dead_bus
                 self._record.resume(row, measured, measured - implied, is_out)
 
     def findings(self, screen: Screen, verdict: Verdict, impossible: Bools) -> list[Alarm]:
@@ -52,6 +57,11 @@ class MeterAlarms:
         known = known | {
             r: groups[ids[r]] for r in verdict.kept if r < len(ids) and ids[r] in groups
         }
+        excused = {
+            row: forecasts for row in actions if (forecasts := _forecasts_like(solution, row))
+        }
+        actions = {row: action for row, action in actions.items() if row not in excused}
+        self._wrong_forecasts = sorted({row for rows in excused.values() for row in rows})
         self.waiting = [r for r in actions if not (r in known or self._record.is_confirmed(r))]
         actions |= dict.fromkeys(np.flatnonzero(impossible).tolist(), "impossible")
         self._alarms = {
@@ -61,28 +71,59 @@ class MeterAlarms:
         }
         findings = [*self._alarms.values(), *_lit_but_dead(solution)]
         fails = solution.converged and not verdict.kept and not screen.objective_passes(solution)
+        if fails and (worst := _forecasts_behind_misfit(solution)):
+            fails, self._wrong_forecasts = False, worst
         if self._record.misfit_is_confirmed(solution, fails):
             findings.append(_describe_misfit(solution, screen.limits.objective(solution.dof)))
         return findings
 
     def notes(self, points: Points) -> list[str]:
-        if not self.waiting:
-            return []
-        names = name_some([points.ids[row] for row in self.waiting])
-        return [f"In doubt until further reports confirm or clear it: {names}."]
+        return [
+            f"{what}: {name_some([points.ids[row] for row in rows])}."
+            for rows, what in (
+                (self.waiting, "In doubt until further reports confirm or clear it"),
+                (self._wrong_forecasts, "The meters contradict one or more of these forecasts"),
+            )
+            if rows
+        ]
+
+
+def _forecasts_like(solution: Solution, row: int) -> list[int]:
+    """A forecast that is wrong is no fault, so neither is a meter that looks just like one."""
+    forecast = solution.problem.points.forecast
+    if row >= len(forecast) or not forecast.any():
+        return []
+    is_checked = solution.converged and np.isfinite(solution.residual_variance[row])
+    if is_checked and solution.normalized[row] ** 2 > WILD:  # no forecast is that far off
+        is_checked = bool(forecast[row])
+    group = look_alikes(solution, row) if is_checked else [row]
+    return [member for member in group if forecast[member]]
+
+
+def _forecasts_behind_misfit(solution: Solution) -> list[int]:
+    """The worst, if forecasts hold most of the excess of J."""
+    rows = np.flatnonzero(solution.problem.points.forecast)
+    terms = (solution.weight * solution.residual**2)[rows]
+    if 2 * terms.sum() <= solution.objective - solution.dof:
+        return []
+    return list(rows[np.argsort(-terms)[: 2 * FEW]].tolist())
 
 
 def _describe(solution: Solution, row: int, action: str) -> Alarm:
     points, model, scan = solution.problem.points, solution.model, solution.scan
     if row >= len(points):
         return _describe_constraint(solution, row, action)
-    name, to_pu = points.ids[row], points.to_pu[row]
-    measured = float(scan.value[row] / to_pu)
+    who, to_pu = point_words(model.network, points, row), points.to_pu[row]
+    measured, say = (
+        float(points.in_own_unit(scan.value[row], row)),
+        partial(amount, model.network, points, row),
+    )
     details: dict[str, object] = {"measured": measured, "action": action}
     details |= dict.fromkeys(["estimated", "error_sigma", "normalized_residual"])
     verdict = "is physically impossible" if action == "impossible" else "the others contradict"
-    message, group = f"Point {name} reads {measured:.6g}, which {verdict}.", [row]
+    message, group = f"{who} reads {say(measured)}, which {verdict}.", [row]
     predicted = solution.converged and solution.coverage.predictable[row]
+    predicted = predicted and not model.traits.is_setting[row]
     own, is_in = scan.sigma[row] ** 2, action == "kept"
     omega = own + (-1 if is_in else 1) * solution.variances.of_row[row] if predicted else 0.0
     if omega > CHECKABLE * own:
@@ -91,21 +132,26 @@ def _describe(solution: Solution, row: int, action: str) -> Alarm:
         implied = (
             scan.value[row] - error if is_in or model.traits.is_angle[row] else solution.h[row]
         )
-        details["estimated"] = estimated = float(implied / to_pu)
+        details["estimated"] = estimated = float(points.in_own_unit(implied, row))
         details["error_sigma"] = float(sign * error / scan.sigma[row])
         details["normalized_residual"] = float(sign * solution.residual[row] / np.sqrt(omega))
         message = (
-            f"Point {name} reads {measured:.6g} where the other meters imply {estimated:.6g}, "
+            f"{who} reads {say(measured)} where the other meters imply {say(estimated)}, "
             f"an error of {abs(error) / scan.sigma[row]:.3g}σ."
         )
         group = [row] if action == "impossible" else look_alikes(solution, row)
-    names = [points.ids[member] for member in group]
+    names, buses = [points.ids[member] for member in group], []
     if len(names) > 1:
         message += f" The data cannot tell it from {name_some(names[1:])}: any one may be at fault."
+    bus, shunts = model.bus[row], model.network.buses.shunt_pu.imag
+    is_like_shunt = predicted and points.kind[row] == Kind.Q_BUS and shunts[bus] != 0
+    if is_like_shunt and abs(solution.residual[row]) < FEW * abs(shunts[bus]):
+        message += " A change of the shunt at this bus would look the same."
+        buses = [model.network.buses.ids[bus]]
     message += _ACTIONS[action]
     if solution.method == "dc" and predicted:
         message += " The DC model's own error, such as losses, can also cause this."
-    return Alarm("bad_data", message, points=names, details=details)
+    return Alarm("bad_data", message, points=names, buses=buses, details=details)
 
 
 def _describe_constraint(solution: Solution, row: int, action: str) -> Alarm:
@@ -113,8 +159,9 @@ def _describe_constraint(solution: Solution, row: int, action: str) -> Alarm:
     bus = network.buses.ids[model.bus[row]]
     p_mw, q_mvar = solution.h[row - model.half[row] :][:2] * network.base_mva
     message = (
-        f"Bus {bus} is taken to have no injection, but the meters around it show "
-        f"{p_mw:.4g} MW and {q_mvar:.4g} Mvar. Check zero_injection and the network."
+        f"No injection is assumed at {bus_words(network, model.bus[row])}, but the meters "
+        f"around it show {p_mw:.4g} MW and {q_mvar:.4g} Mvar. "
+        "Check zero_injection and the network."
     )
     return Alarm("bad_data", message, buses=[bus], details={"action": action})
 
@@ -128,7 +175,7 @@ def _lit_but_dead(solution: Solution) -> list[Alarm]:
     for own in (rows[island == one] for one in np.unique(island)):
         names = [points.ids[row] for row in own]
         buses = [network.buses.ids[one] for one in np.unique(bus[own])]
-        measured = float(solution.scan.value[own[0]] / points.to_pu[own[0]])
+        measured = float(points.in_own_unit(solution.scan.value[own[0]], own[0]))
         message = (
             f"No source reaches bus {name_some(buses)}, yet {name_some(names)} reads a voltage "
             "there. A switch is wrongly reported open, a source is missing from the network, or "

@@ -95,7 +95,7 @@ def likeness_to(solution: Solution, row: int) -> tuple[Floats, Floats]:
         residual = residual - shared * (residual[row] / variance[row])
         variance = np.where(with_row > CHECKABLE * own, with_row, np.inf)
     likeness = shared**2 / (variance * solution.residual_variance[row]) * solution.used
-    likeness[solution.problem.constraints] = likeness[row] = 0.0
+    likeness[solution.problem.meters.stop :] = likeness[row] = 0.0
     return likeness, residual**2 / variance
 
 

@@ -14,6 +14,7 @@ from gridtrack.diagnosis.prices import (
     CONSTRAINT_PRICE,
     MOST_REPORTS_CARRIED,
     SEVERAL,
+    SWITCH_PRICE,
     Limits,
 )
 from gridtrack.memory import Remembers
@@ -53,27 +54,36 @@ class Record(Remembers):
         self._misfit_since = np.inf
         self._plain_price = np.full(self._rows, limits.residual)
         self._plain_price[count:] += CONSTRAINT_PRICE
+        self._plain_price[solver.problem.priors] = np.inf
+        self._forecasts = np.flatnonzero(solver.problem.points.forecast)
         self._no_bound = np.full(self._rows, np.inf)
 
-    def screen(self, solver: Solver, solution: Solution) -> Screen:
-        """This scan's rules. Evidence carried over lowers a point's price."""
+    def screen(self, solver: Solver, solution: Solution, allowance: Floats | None = None) -> Screen:
+        """This scan's rules. Evidence carried over lowers a price; `allowance` raises it."""
         ageing, price, within = self._timeline.ageing, self._plain_price, self._no_bound
-        if self._carries and len(rows := np.flatnonzero(ageing.new & (self._run > 1))):
+        if allowance is not None:
+            price = price.copy()
+            price[: len(allowance)] *= allowance
+            price[len(allowance) :] = np.inf
+        elif self._carries and len(rows := np.flatnonzero(ageing.new & (self._run > 1))):
             variance = self._variance_with_next(solution, rows)
             needed = np.sqrt(self._limits.sure.residual * variance) - abs(self._sum[rows])
             needed[self._sum[rows] * solution.residual[rows] < 0] = np.inf
             price = price.copy()
             price[rows] = np.minimum(np.maximum(np.maximum(needed, 0) ** 2, AGREES), price[rows])
         limit = price
-        if ageing.leftover.any():
+        if len(self._forecasts):  # with equal evidence, the forecast is the one that is wrong
+            price = price.copy()
+            price[self._forecasts] = self._limits.residual - SWITCH_PRICE
+        if ageing.has_leftovers:
             price = price.copy()
             price[np.flatnonzero(ageing.excusable & ~ageing.new)] = np.inf
-        if (self._carries or ageing.leftover.any()) and self.left_out.any():
+        if (self._carries or ageing.has_leftovers) and self.left_out.any():
             # A weak error, or any beside widened readings, seems to agree; it must also have
             # shrunk.
             within = within.copy()
             within[: len(self.error)] = np.where(np.isnan(self.error), np.inf, abs(self.error) / 2)
-        return Screen(solver, self._limits, price, limit, within)
+        return Screen(solver, self._limits, price, limit, within, allowance is not None)
 
     def mended(self, solution: Solution) -> Ints:
         """The rows that are left out, can no longer be checked, and look right again."""
@@ -89,7 +99,7 @@ class Record(Remembers):
         solution, time, meters = verdict.solution, self._timeline.latest.time, slice(len(new))
         self.rows_left_out[:] = solution.scan.left_out
         if self._carries and solution.converged:
-            self._carry(solution, np.flatnonzero(new))
+            self._carry(solution, np.flatnonzero(new & ~solution.problem.points.forecast))
         blamed = self.left_out.copy()
         blamed[[row for row in verdict.kept if row < len(blamed)]] = True
         was_blamed = self._blamed_at < np.inf
@@ -149,7 +159,7 @@ class Record(Remembers):
     def _variance_with_next(self, solution: Solution, rows: Ints) -> Floats:
         """Successive residuals share the noise of neighbours that have not reported in between."""
         ageing, variance = self._timeline.ageing, self._variance[rows] + 1
-        if not (solution.converged and ageing.leftover.any()):
+        if not (solution.converged and ageing.has_leftovers):
             return variance
         fitted, own = solution.variances.of_row[rows], solution.scan.sigma[rows] ** 2
         shared = np.minimum(fitted / np.where(solution.used[rows], own, own + fitted), 1)
@@ -165,7 +175,7 @@ class Record(Remembers):
         """
         timeline, options = self._timeline, self._options
         time, previous = timeline.latest.time, timeline.ageing.previous_time
-        if not timeline.ageing.leftover.any():
+        if not timeline.ageing.has_leftovers:
             return -np.inf
         likeness = likeness_to(solution, row)[0][: len(time)]
         near = np.argsort(-likeness)[: min(SEVERAL, np.count_nonzero(likeness))]

@@ -46,9 +46,12 @@ class Screen:
     price: Floats  # by row; infinite for those that cannot be blamed
     limit: Floats  # by row: the score at which the scan fails
     returns_within: Floats  # by row: the residual under which a blamed one may come back
+    doubts_model: bool = False  # its parameters are known to be off all over, so J says nothing
 
     def objective_passes(self, solution: Solution) -> bool:
-        return solution.dof <= 0 or solution.objective <= self.limits.objective(solution.dof)
+        if self.doubts_model or solution.dof <= 0:
+            return True
+        return solution.objective <= self.limits.objective(solution.dof)
 
     def is_clean(self, solution: Solution, margin: float = 1.0) -> bool:
         if not (solution.converged and self.objective_passes(solution)):
@@ -125,7 +128,9 @@ class Screen:
         """Currents and angles are precise and far from linear. A wrong one drags the fit onto the
         kink of |I|, or a turn away, where its own residual does not stand out."""
         model = solution.model
-        has_such = solution.used[model.ammeter_rows].any() or solution.used[model.angle_rows].any()
+        has_such = (
+            solution.used[model.ammeter_rows].any() or solution.used[model.wrapped_rows].any()
+        )
         return bool(has_such and (solution.normalized**2 * solution.used).max() > WILD)
 
     def _without_wild_values(self, failed: Solution) -> Solution:

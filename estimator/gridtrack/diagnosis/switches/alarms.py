@@ -13,12 +13,13 @@ def topology_alarm(positions: Positions, finding: Finding, use_inferred: bool) -
     network, ids, reported = positions.network, positions.network.switch_ids, positions.reported
     wrong, others = sorted(finding.wrong), sorted(finding.group - finding.wrong)
     claims = [
-        f"{ids[s]} is reported {_WORDS[bool(reported[s])]} but is {_WORDS[not reported[s]]}"
+        f"{network.switch_label(s)} is reported {_WORDS[bool(reported[s])]} "
+        f"but is {_WORDS[not reported[s]]}"
         for s in wrong
     ]
     message = f"By the readings, switch {name_some(claims)}."
     if others:
-        names = name_some([ids[s] for s in others])
+        names = name_some([network.switch_label(s) for s in others])
         message += f" The data cannot tell this from a wrong report of {names}."
     which = "inferred" if use_inferred else "reported"
     details = {

@@ -41,7 +41,7 @@ def generalize(at: Solution, closed: Bools, subnetwork: Subnetwork, station: Int
     """The model for the positions `closed`, linearised at a solution's state."""
     builder = _Builder(at, closed, subnetwork, station)
     parts = [builder.measured(), builder.positions(closed)]
-    angles = at.model.angle_rows
+    angles = at.model.wrapped_rows
     if not at.used[angles][subnetwork.buses[at.model.bus[angles]]].any():
         parts.append(builder.reference())
     _, *vectors = zip(*parts, strict=True)
@@ -55,7 +55,7 @@ def generalize(at: Solution, closed: Bools, subnetwork: Subnetwork, station: Int
         )
         for part in (rows, opposite)
     )
-    prior = np.where(columns < len(builder.x), VOLTAGE_PRIOR, FLOW_PRIOR)
+    prior = np.where(columns < len(builder.x), VOLTAGE_PRIOR, FLOW_PRIOR * builder.typical_sigma**2)
     tableau = Tableau(rows.jacobian, rows.residual, rows.is_constraint, prior)
     return Generalized(tableau, rows.switch, opposite, max(len(rows.residual) - len(columns), 1))
 
@@ -79,7 +79,7 @@ class _Builder:
         sigmas = at.scan.sigma[at.problem.meters][
             (at.used & at.model.traits.is_flow)[at.problem.meters]
         ]
-        best = at.problem.constraint_sigma / CONSTRAINT_TIGHTNESS
+        best = float(at.scan.sigma.min()) / CONSTRAINT_TIGHTNESS
         self.typical_sigma = float(np.median(sigmas)) if len(sigmas) else best
 
     def _entries(self, rows: Ints, columns: Ints, values: Floats | float, count: int) -> Matrix:
@@ -124,7 +124,7 @@ class _Builder:
         outflow, outflow_variance = self._cut_flows()
         place = model.bus[rows], model.half[rows]
         residual = scan.value[rows] - h - outflow[place] * model.is_injection[rows]
-        residual = np.where(model.traits.is_angle[rows], wrapped(residual), residual)
+        residual = np.where(model.traits.wraps[rows], wrapped(residual), residual)
         variance = scan.sigma[rows] ** 2 * ~is_constraint[rows]
         variance += outflow_variance[place] * model.is_injection[rows]
         exact = variance == 0

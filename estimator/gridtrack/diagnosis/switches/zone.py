@@ -82,7 +82,7 @@ def most_collinear(candidates: list[Candidate], limit: float) -> list[Candidate]
 def flow_directions(solution: Solution, switch: int, station: Ints) -> Floats:
     """By end, half and row: how a unit flow into the switch at that end would show."""
     model, network, alive = solution.model, solution.model.network, solution.frame.islands.energised
-    on_it = (model.switch == switch) & ~model.traits.is_ammeter
+    on_it = (model.switch == switch) & model.traits.is_flow & ~model.traits.is_ammeter
     end_of_row = np.where(model.traits.on_branch, model.element % 2, 0)
     directions = np.zeros((2, len(HALVES), len(on_it)))
     for end, buses in enumerate(network.switch_ends):

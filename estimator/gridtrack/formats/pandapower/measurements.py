@@ -14,7 +14,7 @@ from gridtrack.network.model import Network
 
 _SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 _APPLIANCES = ("load", "sgen", "gen", "ext_grid", "shunt", "storage")
-_UNITS = {"v": "pu", "va": "deg", "p": "MW", "q": "Mvar", "i": "kA"}
+_UNITS = {"v": "pu", "va": "deg", "p": "MW", "q": "Mvar", "i": "kA", "ia": "deg"}
 
 
 def read_measurements(
@@ -40,10 +40,10 @@ def read_measurements(
             if measurement.fields["element_type"] != "bus":
                 raise InputError("a voltage is measured at a bus")
             place = Place(Kind.V if quantity == "v" else Kind.VA, place.element)
-        elif quantity == "i":
+        elif quantity in ("i", "ia"):
             if place.kind != Kind.P_BRANCH:
                 raise InputError("a current is measured on a line or a transformer")
-            place = Place(Kind.I_MAGNITUDE, place.element)
+            place = Place(Kind.I_MAGNITUDE if quantity == "i" else Kind.I_ANGLE, place.element)
         elif quantity == "q":
             place = reactive(place)
         value = measurement.number("value", math.nan)

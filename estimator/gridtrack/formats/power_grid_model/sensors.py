@@ -121,12 +121,14 @@ def _power(sensor: Record, place: Place, meters: Meters) -> None:
 def _current(sensor: Record, place: Place, meters: Meters) -> None:
     if sensor.table.startswith("asym"):
         raise InputError(f"{sensor.table} is not supported")
-    if sensor.flag("angle_measurement_type"):
-        raise InputError("a current sensor with a global angle is not supported")
     if place.kind != Kind.P_BRANCH:
         raise InputError("a current is measured on a line or a transformer")
     size, angle = sensor.number("i_measured", math.nan), sensor.number("i_angle_measured", math.nan)
     along, angle_sigma = _sigma(sensor, "i_sigma"), _sigma(sensor, "i_angle_sigma")
+    if sensor.flag("angle_measurement_type"):  # against the common clock, not its own voltage
+        meters.add(f"{sensor.id}-i", Place(Kind.I_MAGNITUDE, place.element), "A", size, along)
+        meters.add(f"{sensor.id}-ia", Place(Kind.I_ANGLE, place.element), "rad", angle, angle_sigma)
+        return
     for name, kind, own, other in (
         ("i_active", Kind.I_ACTIVE, math.cos(angle), math.sin(angle)),
         ("i_reactive", Kind.I_REACTIVE, math.sin(angle), math.cos(angle)),

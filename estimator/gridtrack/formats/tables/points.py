@@ -15,8 +15,9 @@ from gridtrack.formats.tables.columns import Columns
 from gridtrack.formats.tables.table import Row, Table, look_up, read_table
 from gridtrack.formats.tables.words import YES_OR_NO
 from gridtrack.formats.text import UNDECODED
-from gridtrack.model.kinds import KINDS, Site, Traits
+from gridtrack.model.kinds import KINDS, TRAITS, Form, Site, Traits
 from gridtrack.model.points import Points
+from gridtrack.model.settings import Device, steps_of
 from gridtrack.model.units import unit_to_pu
 from gridtrack.network.model import Network
 
@@ -27,7 +28,12 @@ COLUMNS = Columns(
     optional=(*PLACE_COLUMNS, "unit", "scale", "offset", "deadband", "forecast", "source", "name"),
     numeric=("sigma", "scale", "offset", "deadband"),
 )
-SITE_WORDS = {Site.BUS: "bus", Site.TERMINAL: "branch", Site.BREAKER: "switch"}
+SITE_WORDS = {
+    Site.BUS: "bus",
+    Site.TERMINAL: "branch",
+    Site.BREAKER: "switch",
+    Site.BRANCH: "branch",
+}
 ENDS = {"from": 0, "to": 1}
 # A meter is no better at zero than at a small part of its range, so a bare percentage has a floor:
 # that percentage of this share of a usual reading.
@@ -62,7 +68,7 @@ class PointReader:
 
     def read(self, row: Row, *, needs_sigma: bool = True) -> Point:
         network, kinds = self._network, row.choice("quantity", KINDS)
-        place, element, bus = _locate(row, network)
+        place, element, bus = _locate(row, network, Site.BRANCH in kinds)
         if place not in kinds:
             sites = " or ".join(word for site, word in SITE_WORDS.items() if site in kinds)
             raise InputError(
@@ -70,7 +76,10 @@ class PointReader:
             )
         kind, base_kv = kinds[place], float(network.buses.base_kv[bus])
         unit = row.text("unit", self._units.get("value", "")) or None
-        unit_pu = unit_to_pu(kind, unit, network.base_mva, base_kv)
+        is_setting = TRAITS[kind].form == Form.SETTING
+        if in_steps := is_setting and (unit or "").casefold() in ("step", "steps"):
+            _check_steps(network, (TRAITS[kind].quantity, element))
+        unit_pu = 1.0 if in_steps else unit_to_pu(kind, unit, network.base_mva, base_kv)
         to_pu = row.number("scale", 1.0) * unit_pu
         if not 0 < abs(to_pu) < math.inf:
             raise InputError(f"scale {row.cells.get('scale')} leaves no usable reading")
@@ -80,7 +89,10 @@ class PointReader:
                 continue
             if unit_to_pu(kind, stated, network.base_mva, base_kv) != unit_pu:
                 raise InputError(f"{column} is headed {stated}, but this point has another unit")
-        sigma, share = row.sigma() if needs_sigma or "sigma" in row.cells else (math.nan, 0.0)
+        if is_setting:  # a position is taken as exact
+            sigma, share = 1.0, 0.0
+        else:
+            sigma, share = row.sigma() if needs_sigma or "sigma" in row.cells else (math.nan, 0.0)
         if self._units.get("sigma") == "%" and "sigma" in row.cells and not share:
             sigma, share = 0.0, sigma / 100
         if sigma == 0:
@@ -100,10 +112,26 @@ class PointReader:
             offset_pu=row.number("offset", 0.0) * unit_pu,
             sigma_share=share,
             forecast="forecast" in row.cells and row.choice("forecast", YES_OR_NO),
+            in_steps=in_steps,
         )
 
 
-def _locate(row: Row, network: Network) -> tuple[Site, int, int]:
+def _check_steps(network: Network, device: Device) -> None:
+    what, element = device
+    banks = sum(bank.bus == element for bank in network.shunt_banks)
+    if steps_of(network, device) is None or (what == "shunt" and banks > 1):
+        place = (
+            f"bus {network.bus_label(element)}"
+            if what == "shunt"
+            else f"branch {network.branch_label(element)}"
+        )
+        raise InputError(
+            f"the network file has no one table of {what} steps for {place}; "
+            "give a step's size as scale, and the value at step 0 as offset"
+        )
+
+
+def _locate(row: Row, network: Network, whole_branch: bool) -> tuple[Site, int, int]:
     """The sort of place where the point is, its element there, and its bus."""
     if "switch" in row.cells:
         if row.cells.keys() & {"bus", "branch", "to_bus"}:
@@ -114,7 +142,9 @@ def _locate(row: Row, network: Network) -> tuple[Site, int, int]:
         bus, breaker = int(network.switch_ends[0][switch]), switch - len(network.branches)
         return (Site.BREAKER, breaker, bus) if breaker >= 0 else (Site.TERMINAL, 2 * switch, bus)
     if "branch" in row.cells or "to_bus" in row.cells:
-        terminal = _terminal(row, network)
+        terminal = _terminal(row, network, needs_end=not whole_branch)
+        if whole_branch:
+            return Site.BRANCH, terminal // 2, int(network.terminal_bus[terminal])
         return Site.TERMINAL, terminal, int(network.terminal_bus[terminal])
     if "bus" not in row.cells:
         raise InputError("the point needs a bus, a branch or a switch")
@@ -124,7 +154,7 @@ def _locate(row: Row, network: Network) -> tuple[Site, int, int]:
     return Site.BUS, bus, bus
 
 
-def _terminal(row: Row, network: Network) -> int:
+def _terminal(row: Row, network: Network, needs_end: bool) -> int:
     """The end that `branch`, `end`, `bus` and `to_bus` agree on, as far as they are given."""
     buses = {
         column: row.find(column, network.bus_directory)
@@ -148,6 +178,6 @@ def _terminal(row: Row, network: Network) -> int:
                 f"{column} {row.cells[column]} is not at {'the far end' if is_far else where} "
                 f"of branch {network.branch_label(branch)}"
             )
-    if len(ends) > 1:
+    if len(ends) > 1 and needs_end:
         raise InputError("a point on a branch needs its end: from or to")
     return 2 * branch + ends[0]

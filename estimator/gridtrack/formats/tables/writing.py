@@ -8,7 +8,7 @@ from gridtrack.errors import InputError
 from gridtrack.formats.files import FilePath
 from gridtrack.formats.tables.points import COLUMNS, ENDS, SITE_WORDS
 from gridtrack.formats.tables.sheet import as_text_cell
-from gridtrack.model.kinds import TRAITS, Kind
+from gridtrack.model.kinds import TRAITS, Kind, Site
 from gridtrack.model.points import Points, point_bus
 from gridtrack.model.units import unit_to_pu, units_of, usable_units
 from gridtrack.network.model import Network
@@ -46,7 +46,9 @@ def _rows(network: Network, points: Points) -> Iterator[dict[str, str]]:
         kind, element = Kind(points.kind[at]), points.element[at]
         quantity, place = TRAITS[kind].quantity, SITE_WORDS[TRAITS[kind].site]
         row = {"id": as_text_cell(point_id), "quantity": quantity}
-        if place == "branch":
+        if TRAITS[kind].site == Site.BRANCH:
+            row["branch"] = as_text_cell(network.branches.ids[element])
+        elif place == "branch":
             row["branch"] = as_text_cell(network.branches.ids[element // 2])
             row["end"] = list(ENDS)[element % 2]
         else:
@@ -62,6 +64,10 @@ def _rows(network: Network, points: Points) -> Iterator[dict[str, str]]:
             row["deadband"] = repr(float(points.deadband[at]))
         if points.source[at]:
             row["source"] = as_text_cell(points.source[at])
+        if points.in_steps[at]:
+            scale, offset = f"{points.to_pu[at]:.14g}", f"{points.offset_pu[at]:.14g}"
+            yield row | {"unit": "step", "scale": scale, "offset": offset}
+            continue
         row |= _unit_cells(kind, float(points.to_pu[at]), network.base_mva, base_kv[at])
         if points.offset_pu[at]:
             unit_pu = unit_to_pu(kind, row.get("unit"), network.base_mva, base_kv[at])

@@ -1,0 +1,219 @@
+"""A moved tap, a switched shunt or a wrong line parameter as an explanation of one scan."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gridtrack.arrays import Bools
+from gridtrack.diagnosis.corrections import (
+    LINE_PARAMETERS,
+    PARAMETERS,
+    SETTINGS,
+    Correction,
+    Corrections,
+    Key,
+)
+from gridtrack.diagnosis.evidence import Evidence
+from gridtrack.diagnosis.hearing import Claim, Hearing, Nominee
+from gridtrack.diagnosis.meters.screen import Screen, Verdict
+from gridtrack.diagnosis.prices import (
+    AGREES,
+    BEAM,
+    CROWD_SHARE,
+    FEW,
+    LARGEST_SHIFT_RAD,
+    LARGEST_TAP_MOVE,
+    SEVERAL,
+    SWITCH_PRICE,
+    TIE,
+    WORTH_A_TRIAL,
+)
+from gridtrack.model.settings import positioned, step_values
+from gridtrack.solvers.solution import Solution
+
+
+class _Guess(NamedTuple):
+    key: Key
+    correction: Correction
+
+
+class Equipment:
+    def __init__(self, corrections: Corrections) -> None:
+        self._corrections, self._network = corrections, corrections.network
+
+    @property
+    def has_findings(self) -> bool:
+        return False  # a finding that has ended spoils the scan, or else is the learner's to end
+
+    @cached_property
+    def _adjustable(self) -> dict[str, Bools]:
+        """By branch or bus: where each parameter can be other than the file says."""
+        network, branches, every = self._network, self._network.branches, slice(None)
+        has = {what: network.parameters.value(what, every) != 0 for what in PARAMETERS}
+        from_kv, to_kv = (
+            network.buses.base_kv[ends] for ends in (branches.from_bus, branches.to_bus)
+        )
+        has["tap"] = (abs(branches.tap) != 1) | (from_kv != to_kv)
+        stepped = [(one.quantity, one.branch) for one in network.tap_changers]
+        banks = [("shunt", bank.bus) for bank in network.shunt_banks]
+        for what, element in (*stepped, *banks, *self._corrections.devices.values()):
+            has[what][element] = True
+        return has
+
+    def near(self, solution: Solution, rows: list[int], wanted: tuple[str, ...]) -> list[Key]:
+        """The parameters that these rows depend on."""
+        model, node = solution.model, solution.model.node_of_bus
+        at_rows = np.isin(node, node[model.bus[rows]])
+        branches = np.flatnonzero(at_rows[self._network.terminal_bus].reshape(-1, 2).any(axis=1))
+        branches = branches[solution.frame.closed[branches]]
+        elements = dict.fromkeys(wanted, branches) | {"shunt": np.flatnonzero(at_rows)}
+        return [
+            (w, e) for w in wanted for e in elements[w][self._adjustable[w][elements[w]]].tolist()
+        ]
+
+    def likely(self, evidence: Evidence) -> list[Key]:
+        """From the whole network, since a wrong reactance can show anywhere round its loop."""
+        gains = [evidence.rough_gains(what) * self._adjustable[what] for what in PARAMETERS]
+        ends = np.cumsum([len(one) for one in gains])
+        best = np.argsort(-(joined := np.concatenate(gains)))[: BEAM + SEVERAL]
+        kinds = np.searchsorted(ends, best := best[joined[best] > 1], "right").tolist()
+        return [
+            (PARAMETERS[k], int(at - ends[k] + len(gains[k])))
+            for k, at in zip(kinds, best, strict=True)
+        ]
+
+    def is_plausible(self, solution: Solution, key: Key, size: float) -> bool:
+        filed = float(self._network.parameters.value(*key))
+        if key[0] in LINE_PARAMETERS:  # further, the branch is as good as open, or a short
+            return bool(1 / FEW < 1 + size / filed < FEW)
+        return abs(size) < {"tap": LARGEST_TAP_MOVE * filed, "shift": LARGEST_SHIFT_RAD}.get(
+            key[0], np.inf
+        )
+
+    def contend(self, hearing: Hearing, evidence: Evidence) -> Claim | None:
+        screen, corrections, scan = hearing.screen, self._corrections, hearing.solution.scan
+        guesses = list(self._guesses(hearing, evidence))
+        nominees = [
+            Nominee(
+                guess,
+                corrections.scan_with(scan, {**corrections.found, guess.key: guess.correction}),
+                price,
+            )
+            for guess, price in guesses
+        ]
+        if (best := hearing.confirm(nominees)) is None:
+            return None
+        chosen = next(guess for guess, _ in guesses if guess == best.key)
+        prices = dict(guesses)
+        fit = {g.key: t.cost - price for g, price in guesses if (t := hearing.trials.get(g))}
+        own = best.cost - prices[chosen]
+        rivals = [key for key, value in fit.items() if key != chosen.key and value < own + TIE]
+        if (
+            hearing.blamed == 1
+            and screen.cost(hearing.by_meters) - screen.limits.residual < own + TIE
+        ):
+            rows = [
+                *np.flatnonzero(hearing.by_meters.solution.scan.left_out & ~scan.left_out),
+                *hearing.by_meters.kept,
+            ]
+            rivals += [("bias", int(row)) for row in rows if row < len(corrections.points)]
+        correction = chosen.correction._replace(rivals=tuple(rivals))
+        return Claim(best, partial(self._change, {**corrections.found, chosen.key: correction}))
+
+    def retract(self, screen: Screen, verdict: Verdict) -> Verdict:
+        """Undo each correction that the scan plainly fits better without."""
+        if not verdict.blamed and screen.objective_passes(verdict.solution):
+            return verdict
+        for key in [
+            key
+            for key in self._corrections.found
+            if key[0] in (*PARAMETERS, "bias", "gain", "sign")
+        ]:
+            solution = verdict.solution
+            blamed = [*np.flatnonzero(solution.scan.left_out).tolist(), *verdict.kept]
+            if not (
+                key in self.near(solution, blamed, PARAMETERS)
+                if key[0] in PARAMETERS
+                else key[1] in blamed
+            ):
+                continue
+            rest = {other: one for other, one in self._corrections.found.items() if other != key}
+            scan = self._corrections.scan_with(solution.scan.with_all_back(), rest)
+            rival = screen.run(screen.solver.exact.solve(scan, solution.warm), verdict.blamed)
+            if screen.cost(rival) < screen.cost(verdict) - TIE:
+                self._change(rest)
+                verdict = rival
+        return verdict
+
+    def _change(self, found: dict[Key, Correction]) -> None:
+        self._corrections.surprises += 1
+        self._corrections.adopt(found)
+
+    def _guesses(self, hearing: Hearing, evidence: Evidence) -> Iterator[tuple[_Guess, float]]:
+        """The most collinear parameters, each with its size and its price."""
+        solution, limits, score = evidence.solution, hearing.screen.limits, evidence.score
+        if solution.method == "dc":
+            return
+        # What one meter explains, a parameter that costs two does not.
+        is_lone = hearing.blamed == 1
+        rows = np.argsort(-score)[:FEW].tolist()
+        keys = self.near(solution, rows, SETTINGS) if is_lone else self.likely(evidence)
+        least = max(limits.sure.residual, WORTH_A_TRIAL * score.max(initial=0.0) * is_lone)
+        is_left = not hearing.screen.objective_passes(hearing.by_meters.solution)
+        if hearing.blamed >= SEVERAL or is_left:  # below this, it is only one of a crowd
+            least = max(least, CROWD_SHARE * (evidence.objective - solution.dof))
+        tests = evidence.likeliest(keys)
+        ranked = list(tests)[:FEW]
+        for key in ranked:
+            is_worth = tests[key].gain > max(least, WORTH_A_TRIAL * tests[ranked[0]].gain)
+            size = tests[key].size.item()
+            if is_worth and (sized := self._sized(hearing.screen, solution, key, size)):
+                yield from self._priced(key, sized, limits.residual)
+
+    def _sized(
+        self, screen: Screen, solution: Solution, key: Key, change: float
+    ) -> Correction | None:
+        """Newton's method on the one parameter."""
+        corrections, scan = self._corrections, solution.scan
+        size = corrections.found[key].size if key in corrections.found else 0.0
+        for _ in range(FEW):
+            size += (
+                change
+                if key[0] not in LINE_PARAMETERS
+                else np.clip(change, -abs(scan.parameters.value(*key)) / 2, np.inf)
+            )
+            trial = corrections.scan_with(scan, {**corrections.found, key: Correction(size, 0.0)})
+            if (
+                not self.is_plausible(solution, key, size)
+                or not (solution := screen.solver.exact.solve(trial, solution.warm)).converged
+            ):
+                return None
+            test = Evidence(solution).test_of([key])
+            change = test.size.item()
+            if test.gain < 1:
+                break
+        return Correction(float(size + change), test.deviation.item())
+
+    def _priced(
+        self, key: Key, free: Correction, of_meter: float
+    ) -> Iterator[tuple[_Guess, float]]:
+        """At any size, and at the nearest position that the equipment is known to have."""
+        corrections, network = self._corrections, self._network
+        price = 0.0 if key in corrections.found else of_meter * (1 + (key[0] in LINE_PARAMETERS))
+        reported = float(positioned(network, corrections.reported).value(*key))
+        known: dict[int | None, float] = dict(step_values(network, key).items())
+        if key[0] == "shunt" and not known:
+            filed = float(network.parameters.value(*key))
+            known = {None: min(0.0, filed, key=lambda value: abs(value - reported - free.size))}
+        step = min(known, key=lambda at: abs(known[at] - reported - free.size), default=None)
+        size = known[step] - reported if known else 0.0
+        if size and (size - free.size) ** 2 < (AGREES + TIE) * free.std**2:
+            # A shunt and its Q meter look alike. A size that equals a bank's tells for the shunt.
+            yield (
+                _Guess(key, Correction(size, free.std, step)),
+                price + (-TIE - FEW if key[0] == "shunt" else SWITCH_PRICE),
+            )
+        else:
+            yield _Guess(key, free), price + SWITCH_PRICE

@@ -1,0 +1,1 @@
+"""What many scans show: wrong parameters, meter faults, and σ that are too small."""

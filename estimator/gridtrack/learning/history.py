@@ -1,0 +1,101 @@
+"""The last blocks, and running sums over them that say cheaply when one is worth a study."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gridtrack.arrays import Floats
+from gridtrack.diagnosis.corrections import Corrections
+from gridtrack.diagnosis.evidence import Evidence
+from gridtrack.learning.watch import Block
+from gridtrack.memory import Match, Memory, pack, unpack_into
+from gridtrack.model.settings import Position
+from gridtrack.solvers.solution import Solution
+from gridtrack.solvers.solver import Solver
+
+BLOCK_REPORTS, MOST_BLOCKS = 10, 10  # so a study sees the last hundred reports of each point
+_FORGETTING = np.array([[0.0], [0.65], [0.9]])  # sums over about one, three and ten blocks
+
+
+class History:
+    def __init__(self, corrections: Corrections) -> None:
+        self._corrections = corrections
+        self.blocks: list[Block] = []
+        self._totals, self._variances = np.zeros((2, len(_FORGETTING), len(corrections.points)))
+
+    def add(self, block: Block, total: Floats, count: Floats) -> None:
+        self.blocks = [*self.blocks[1 - MOST_BLOCKS :], block]
+        self._sum_up(total, count)
+
+    def keep_last(self, count: int) -> None:
+        self.blocks = self.blocks[len(self.blocks) - count :]
+        self._totals[:] = self._variances[:] = 0.0
+
+    def sum_again(self, solved: list[Evidence]) -> None:
+        """After the corrections have changed."""
+        self._totals[:] = self._variances[:] = 0.0
+        for evidence in solved:
+            solution, points = evidence.solution, evidence.solution.problem.meters
+            self._sum_up((solution.normalized * solution.used)[points], np.ones(points.stop))
+
+    def _sum_up(self, total: Floats, count: Floats) -> None:
+        self._totals = _FORGETTING * self._totals + total / np.sqrt(np.maximum(count, 1))
+        self._variances = _FORGETTING**2 * self._variances + 1
+
+    def pooled(self) -> Floats:
+        """By length of run and by point: the normalized residual of its mean."""
+        return self._totals / np.sqrt(np.maximum(self._variances, 1))
+
+    def solve(self, solver: Solver, like: Solution, blocks: list[Block]) -> list[Evidence]:
+        """Under the present corrections. It goes back as far as they converge."""
+        corrections, solved = self._corrections, list[Evidence]()
+        bias, gain, noise = corrections.calibration(corrections.found)
+        for block in reversed(blocks):
+            live, constraints = block.sigma != 0, like.problem.constraints
+            left_out = like.scan.left_out.copy()
+            left_out[: constraints.start] = False
+            # A point that has been corrected since is no longer out.
+            left_out[: len(live)] = (block.sigma < 0) & (gain == 1) & (bias == 0)
+            scan = solver.scan(
+                (block.value - bias) / gain,
+                np.where(live, abs(block.sigma), like.scan.sigma[: len(live)]) * noise,
+                live & ~corrections.frozen,
+                block.positions,
+                left_out=left_out,
+                parameters=corrections.parameters_with(corrections.found, block.reported),
+            )
+            solution = solver.exact.solve(scan, replace(like.warm, linear=None))
+            if not solution.converged:
+                break
+            # A factor from another operating point would misjudge what the state absorbs.
+            solved.insert(0, Evidence(solver.solve_exactly(solution)))
+        return solved
+
+    def memory(self) -> dict[str, Any]:
+        blocks = [
+            [
+                pack(b.value),
+                pack(b.sigma),
+                pack(b.positions),
+                [[*k, *p] for k, p in b.reported.items()],
+            ]
+            for b in self.blocks
+        ]
+        return {"blocks": blocks, "sums": [pack(row) for row in (*self._totals, *self._variances)]}
+
+    def recall(self, memory: Memory, points: Match) -> None:
+        """For the same files only."""
+        switches = np.arange(len(self._corrections.network.switch_ids))
+        for row, text in zip((*self._totals, *self._variances), memory["sums"], strict=True):
+            unpack_into(row, text, points)
+        for value, sigma, positions, reported in memory["blocks"]:
+            devices = {
+                (what, element): Position(*position) for what, element, *position in reported
+            }
+            empty = np.zeros(len(points.now))
+            block = Block(empty, empty.copy(), np.zeros(len(switches), np.bool_), devices)
+            unpack_into(block.value, value, points)
+            unpack_into(block.sigma, sigma, points)
+            unpack_into(block.positions, positions, Match(switches, switches))
+            self.blocks.append(block)
