@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from gridtrack.errors import InputError as InputError
     from gridtrack.external.settings import External as External
     from gridtrack.formats import read_network as read_network
+    from gridtrack.formats import read_parameters as read_parameters
     from gridtrack.formats import read_points as read_points
     from gridtrack.formats import read_pseudo as read_pseudo
     from gridtrack.formats import read_readings as read_readings
@@ -41,6 +42,7 @@ _HOMES = {
     "estimate": "snapshot",
     "observe": "survey",
     "read_network": "formats",
+    "read_parameters": "formats",
     "read_points": "formats",
     "read_pseudo": "formats",
     "read_readings": "formats",

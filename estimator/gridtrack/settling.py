@@ -100,7 +100,7 @@ class Settler:
         self.timeline.latest.least_sigma[:] = self.solver.least_sigma
         self.corrections.adopt({})
         self.learner = Learner(self.examiner, self.timeline) if options.learns else None
-        self._lessons = Lessons(self.corrections, options.learn == "apply")
+        self.lessons = Lessons(self.corrections, options.learn == "apply")
         self._forecasts = Forecasts(network, points, profiles) if points.forecast.any() else None
         self.extender = Extender(self.solver, candidates) if candidates else None
         low, high = problem.model.plausible_range()
@@ -193,8 +193,8 @@ class Settler:
         findings += unobservable_findings(network, own_unseen, timeline, self.book.active)
         findings += stale_findings(timeline, self.book.active)
         findings += clock_findings(timeline, self.book.active) + ([] if solved else [_DIVERGED])
-        self._lessons.refresh()
-        findings += self._lessons.alarms
+        self.lessons.refresh()
+        findings += self.lessons.alarms
         events = self.book.update(findings, timeline.clocks.outward(timeline.now), timeline.now)
         timeline.begin_scan()
         self._start = solution.warm
@@ -291,7 +291,7 @@ class Settler:
         notes = self._notes + timeline.notes() + reference_notes(whole.frame)
         notes += switch_notes(inferred, unverified) + extension.notes
         notes += doubt_notes(metered, rivals, timeline.latest)
-        learned, base_mva = list(self._lessons.ranked), metered.problem.network.base_mva
+        learned, base_mva = list(self.lessons.ranked), metered.problem.network.base_mva
         notes += [one.message for one in learned[:_MOST_LESSONS_NOTED]]
         return Estimate(
             time=timeline.clocks.head_stamp if timeline.has_begun else timeline.now,

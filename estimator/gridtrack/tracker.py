@@ -18,7 +18,7 @@ from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
 from gridtrack.report import state_fields
-from gridtrack.results import Checkpoint, Estimate, Step
+from gridtrack.results import Checkpoint, Estimate, Lesson, Step
 from gridtrack.running import RunningTest
 from gridtrack.settling import Settler
 from gridtrack.timeline.readings import Readings
@@ -191,6 +191,16 @@ class Tracker:
             events=[],
             **state_fields(running.origin, running.tracking_state(), valid=True),
         )
+
+    @property
+    def learned(self) -> list[Lesson]:
+        """As in an estimate, but with what the last scan has taught."""
+        self._settler.lessons.refresh()
+        return list(self._settler.lessons.ranked)
+
+    def corrected(self) -> tuple[Network, Points]:
+        """The network and the points, with what has been learned put right."""
+        return self._settler.corrections.as_files()
 
     def checkpoint(self) -> Checkpoint:
         return checkpoints.save(self._settler)

@@ -25,13 +25,17 @@ def read_case(name):
 class Reference:
     """For the standard plan's ids: v, p, q with a bus number, and pf, qf with a branch row."""
 
-    def __init__(self, name, opened=()):
+    def __init__(self, name, opened=(), ratios=(), shunts_mvar=()):
         self.mva, bus, self.branch = read_case(name)
         numbers = bus[:, 0].astype(int).tolist()
         position = {number: k for k, number in enumerate(numbers)}
         bus[:, 0] = np.arange(len(bus))
         self.branch[:, :2] = np.vectorize(position.get)(self.branch[:, :2].astype(int))
         self.branch[[int(name.removeprefix("branch-")) - 1 for name in opened], 10] = 0
+        for row, ratio in dict(ratios).items():
+            self.branch[row, 8] = ratio
+        for row, mvar in dict(shunts_mvar).items():
+            bus[row, 5] = mvar
         self.y = [sparse.csr_matrix(y) for y in makeYbus(self.mva, bus, self.branch)]
         self.count, self.slack = len(bus), int(np.argmax(bus[:, 1] == 3))
         rows = range(1, len(self.branch) + 1)

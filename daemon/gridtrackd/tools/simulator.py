@@ -15,6 +15,7 @@ from gridtrack.arrays import Bools, Complexes
 from gridtrack.errors import InputError, suggestion
 from gridtrack.model.points import Points, point_bus
 from gridtrack.model.rows import true_readings
+from gridtrack.model.settings import Device, Position, positioned, step_values, with_parameters
 from gridtrack.network.model import Network
 from gridtrack.network.power_flow import power_flow
 from gridtrackd.output.payloads import MAX_PAYLOAD_BYTES, encode, topic_level
@@ -22,7 +23,8 @@ from gridtrackd.output.payloads import MAX_PAYLOAD_BYTES, encode, topic_level
 LOAD_PERIOD_S = 120.0
 _IN_FLIGHT = 20  # messages; Mosquitto's default limit
 
-FaultKind = Literal["gross_error", "switch", "misreport", "silence"]
+FaultKind = Literal["gross_error", "switch", "misreport", "silence", "bias", "tap", "spoil"]
+TAP_MOVE, SPOILT_REACTANCE, BIAS_SIGMAS = 0.025, 1.3, 2.5
 
 
 class NoPowerFlow(Exception):
@@ -37,6 +39,9 @@ class Fault:
     switch       the target switches really change position, and say so
     misreport    the target switches report the position that they are not in
     silence      the points at the target buses send nothing
+    bias         the target points read BIAS_SIGMAS too high, which one scan seldom shows
+    tap          the target branches' ratios rise by TAP_MOVE, or a step; a `tap` point says so
+    spoil        the target branches' reactances are SPOILT_REACTANCE times the file's
     """
 
     kind: FaultKind
@@ -80,8 +85,10 @@ class Simulator:
 
     def ids_for(self, kind: FaultKind) -> tuple[str, dict[str, int]]:
         """What this kind of fault acts on, and the index of each by id."""
-        if kind == "gross_error":
+        if kind in ("gross_error", "bias"):
             return "point", self.points.index
+        if kind in ("tap", "spoil"):
+            return "branch", self.network.branch_index
         if kind == "silence":
             return "bus", self.network.bus_index
         return "switch", self.network.switch_index
@@ -100,8 +107,8 @@ class Simulator:
         self._last_reported = None
 
     def scan(self, elapsed_s: float) -> Scan:
-        network, points = self.network, self.points
         active = [fault for fault in self.faults if fault.acts_at(elapsed_s)]
+        network, points = self._as_it_is(active), self.points
         initial = network.initial_positions()
         closed = initial ^ self._marked(active, "switch")
         swing = np.sin(2 * np.pi * elapsed_s / LOAD_PERIOD_S + self._phase_rad)
@@ -112,11 +119,15 @@ class Simulator:
         self._voltage = flow.voltage
 
         error = self._noise * self._random.standard_normal(len(points))
+        error = error * ~points.traits.is_setting + BIAS_SIGMAS * self._marked(active, "bias")
         for fault in active:
             if fault.kind == "gross_error":
                 error += fault.sigmas * self._marked([fault], fault.kind)
-        values = true_readings(network, points, flow.voltage, closed, flow.injection_pu)
-        readings = zip(points.ids, (values + error * points.sigma).tolist(), strict=True)
+        values = true_readings(
+            network, points, flow.voltage, closed, flow.injection_pu, self.network
+        )
+        values += error * (points.sigma + points.sigma_share * abs(values))
+        readings = zip(points.ids, values.tolist(), strict=True)
         heard = ~self._marked(active, "silence")[self._point_bus]
 
         reported = closed ^ self._marked(active, "misreport")
@@ -127,6 +138,28 @@ class Simulator:
         self._last_reported = reported
         positions = {network.switch_ids[at]: bool(reported[at]) for at in np.flatnonzero(due)}
         return Scan(dict(compress(readings, heard.tolist())), positions, flow.voltage)
+
+    def _as_it_is(self, faults: list[Fault]) -> Network:
+        network, moved = self.network, dict[Device, Position]()
+        if not any(fault.kind in ("tap", "spoil") for fault in faults):
+            return network
+        for branch in np.flatnonzero(self._marked(faults, "tap")).tolist():
+            filed = float(network.parameters.value("tap", branch))
+            steps = {
+                k: v
+                for k, v in step_values(network, ("tap", branch)).items()
+                if not math.isclose(v, filed)
+            }
+            step = min(steps, key=lambda at: abs(steps[at] - filed - TAP_MOVE), default=None)
+            moved["tap", branch] = (
+                Position(filed + TAP_MOVE) if step is None else Position(step, True)
+            )
+        parameters, spoilt = (
+            positioned(network, moved).copy(),
+            np.flatnonzero(self._marked(faults, "spoil")),
+        )
+        parameters.shift("x", spoilt, (SPOILT_REACTANCE - 1) * parameters.value("x", spoilt))
+        return with_parameters(network, parameters)
 
     def _marked(self, faults: list[Fault], kind: FaultKind) -> Bools:
         index = self.ids_for(kind)[1]

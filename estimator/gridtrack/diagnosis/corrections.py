@@ -13,14 +13,13 @@ import numpy as np
 from gridtrack.arrays import Bools, Floats
 from gridtrack.memory import Match, Memory, match, pack, unpack_into
 from gridtrack.model.kinds import TRAITS
-from gridtrack.model.settings import Device, Position, is_possible, positioned
+from gridtrack.model.points import Points
+from gridtrack.model.settings import Device, Position, is_possible, positioned, with_parameters
 from gridtrack.network.model import Network
-from gridtrack.network.parameters import Parameters
+from gridtrack.network.parameters import LINE_PARAMETERS, PARAMETERS, Parameters
 from gridtrack.solvers.scan import Scan
 from gridtrack.timeline.latest import Latest
 
-SETTINGS, LINE_PARAMETERS = ("tap", "shift", "shunt"), ("r", "x", "b")
-PARAMETERS = (*SETTINGS, *LINE_PARAMETERS)
 Key = tuple[str, int]  # what is wrong, and its branch, bus or point
 ALL_NOISE, SPREAD = ("noise", -1), ("spread", -1)
 
@@ -124,6 +123,19 @@ class Corrections:
         value[points] = (value[points] * gain + bias - new_bias) / new_gain
         sigma[points] *= new_noise / noise
         return replace(scan, value=value, sigma=sigma, parameters=self.parameters_with(found))
+
+    def as_files(self) -> tuple[Network, Points]:
+        """What the files should say. Of a reported setting, it is the report that is wrong."""
+        found = {key: one for key, one in self.found.items() if key not in self.reported}
+        points, (bias, gain, noise) = self.points, self.calibration(found)
+        mended = replace(
+            points,
+            to_pu=points.to_pu / gain,
+            offset_pu=(points.offset_pu - bias) / gain,
+            sigma=points.sigma * abs(gain) * noise,
+            sigma_share=points.sigma_share * noise,
+        )
+        return with_parameters(self.network, self.parameters_with(found, {})), mended
 
     def _name(self, key: Key) -> list[str]:
         return [key[0], self._ids(key[0])[key[1]] if key[1] >= 0 else ""]

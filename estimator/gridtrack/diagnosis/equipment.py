@@ -7,14 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtrack.arrays import Bools
-from gridtrack.diagnosis.corrections import (
-    LINE_PARAMETERS,
-    PARAMETERS,
-    SETTINGS,
-    Correction,
-    Corrections,
-    Key,
-)
+from gridtrack.diagnosis.corrections import Correction, Corrections, Key
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.hearing import Claim, Hearing, Nominee
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
@@ -31,6 +24,7 @@ from gridtrack.diagnosis.prices import (
     WORTH_A_TRIAL,
 )
 from gridtrack.model.settings import positioned, step_values
+from gridtrack.network.parameters import LINE_PARAMETERS, PARAMETERS, SETTINGS
 from gridtrack.solvers.solution import Solution
 
 

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
+from gridtrack.external.case import Case
 from gridtrack.external.settings import DEFAULT_PRIORITIES, External
 from gridtrack.external.table import PseudoTable
 from gridtrack.memory import Match, Memory, match, pack, unpack_into
@@ -18,7 +19,7 @@ from gridtrack.network.model import Network
 _CLASSES = ("load", "generator", "load_at_limit", "zero_injection", "boundary", "flow")
 _LOAD, _GENERATOR, _AT_LIMIT, _ZERO, _BOUNDARY, _FLOW = range(6)
 _KINDS = (Kind.P_BUS, Kind.Q_BUS, Kind.V, Kind.P_BRANCH, Kind.Q_BRANCH)
-_LIMIT_SLACK_PU, _LIMIT_SIGMA_PU = 1e-4, 1e-5
+_LIMIT_SLACK, _LIMIT_SIGMA = 1e-4, 1e-5  # in per unit of voltage, or of the usual power
 
 
 class Candidates:
@@ -33,9 +34,14 @@ class Candidates:
         kind = np.tile([Kind.P_BUS, Kind.Q_BUS, Kind.V], count).astype(np.int64)
         element = np.repeat(np.arange(count), 3)
         ids = tuple(f"{quantity}@{bus}" for bus in network.buses.ids for quantity in "pqv")
-        self._value = _case_values(network).ravel()
+        self.case = Case(network)
+        self._value = self.case.values.flatten()
         if not external.from_case:
             self._value[~np.repeat(is_zero, 3) | (kind == Kind.V)] = np.nan
+        powers = abs(self.case.values[:, :2])
+        # Without any load in the file, by what a hundredth of a radian drives through a usual line.
+        sizes = powers[powers > 0] if powers.any() else 0.01 / abs(network.branches.impedance_pu)
+        self._usual_pu = float(np.median(sizes)) if len(sizes) else 1.0
         self._time = np.full(3 * count, -np.inf)
         self._fixed_priority, self._fixed_sigma = np.full((2, 3 * count), np.nan)
         if table is not None:
@@ -83,6 +89,14 @@ class Candidates:
         newer &= ~self._is_zero[rows // 3] | (rows % 3 == 2)
         self._value[rows[newer]], self._time[rows[newer]] = values[newer], time
 
+    def follow(self, p_pu: Floats, known: Bools) -> None:
+        """Bring what only the file gives to the level of load that the known buses show."""
+        if self.external.from_case:
+            values = self.case.following(p_pu, known).ravel()
+            np.copyto(
+                self._value[: len(values)], values, where=self._time[: len(values)] == -np.inf
+            )
+
     def memory(self) -> dict[str, Any]:
         """What was offered, by bus. The files give the rest again."""
         own = slice(3 * len(self._network.buses))
@@ -107,24 +121,17 @@ class Candidates:
 
         Return those buses, and whether any of the limits was not held already.
         """
-        network, buses, generators = self._network, self._network.buses, self._network.generators
-        low, high = (
-            (np.bincount(generators.bus, limit, len(buses)) - buses.load_mvar) / network.base_mva
-            for limit in (generators.q_min_mvar, generators.q_max_mvar)
-        )
-        # The reference generator balances the rest, so as in a power flow it has no limit.
-        limited = (
-            np.isin(np.arange(len(buses)), generators.bus) & ~buses.is_reference & (low < high)
-        )
-        legal_q = np.where(limited, np.clip(q_pu, low, high), q_pu)
-        legal_v = np.where(
-            buses.vm_min_pu < buses.vm_max_pu,
-            np.clip(vm_pu, buses.vm_min_pu, buses.vm_max_pu),
-            vm_pu,
-        )
+        case, found = self.case, np.column_stack([q_pu, vm_pu])
+        # The file's values would be spoilt by limits that the file itself does not keep.
+        from_file = (self._time[: 3 * len(found) : 3] == -np.inf) & self.external.from_case
+        is_free = case.is_broken & from_file[:, None]
+        legal_q, legal_v = np.where(is_free, found, np.clip(found, case.low, case.high)).T
         past, held_before = np.zeros_like(guessed), np.isfinite(self._limit).sum()
-        for column, now, legal in ((1, q_pu, legal_q), (2, vm_pu, legal_v)):
-            violated = guessed & (abs(now - legal) > _LIMIT_SLACK_PU)
+        for column, now, legal, unit in (
+            (1, q_pu, legal_q, self._usual_pu),
+            (2, vm_pu, legal_v, 1),
+        ):
+            violated = guessed & (abs(now - legal) > _LIMIT_SLACK * unit)
             self._limit[3 * np.flatnonzero(violated) + column] = legal[violated]
             past |= violated
         return past, bool(np.isfinite(self._limit).sum() > held_before)
@@ -140,8 +147,8 @@ class Candidates:
         # A small value is no surer than a usual one, unless the bus has nothing on it.
         usual = np.where(
             self._is_zero[self._bus] & (self._class != _FLOW),
-            1e-3,
-            np.median(size[is_power]) if is_power.any() else 0.1,
+            0.01 * self._usual_pu,
+            np.median(size[is_power]) if is_power.any() else self._usual_pu,
         )
         sigma = np.where(self._column == 2, share / 10, share * (size + usual))
         # A generator's Q follows the voltage, within a range that goes with its size.
@@ -155,7 +162,11 @@ class Candidates:
         )
         sigma[balances] += 0.1 * abs(self._network.buses.load_mw).sum() / self._network.base_mva
         sigma = np.where(np.isnan(self._fixed_sigma), sigma, self._fixed_sigma)
-        return np.where(np.isfinite(self._limit), _LIMIT_SIGMA_PU, sigma)
+        return np.where(
+            np.isfinite(self._limit),
+            _LIMIT_SIGMA * np.where(self._column == 2, 1, self._usual_pu),
+            sigma,
+        )
 
     def _is_stale(self, now: float) -> Bools:
         return self._time < now - self.external.fresh_for_s
@@ -188,12 +199,3 @@ class Candidates:
         graph = sparse.csr_array((np.ones(closed.sum()), ends), shape=(len(origin), len(origin)))
         sources = np.flatnonzero(origin)
         return csgraph.dijkstra(graph, False, sources, unweighted=True, min_only=True)
-
-
-def _case_values(network: Network) -> Floats:
-    buses, generators = network.buses, network.generators
-    p = np.bincount(generators.bus, generators.p_mw, len(buses)) - buses.load_mw
-    q = np.bincount(generators.bus, generators.q_mvar, len(buses)) - buses.load_mvar
-    vm, regulates = buses.vm_pu.copy(), np.isfinite(generators.vm_setpoint_pu)
-    vm[generators.bus[regulates]] = generators.vm_setpoint_pu[regulates]
-    return np.column_stack([p / network.base_mva, q / network.base_mva, vm])

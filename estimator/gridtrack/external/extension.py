@@ -15,17 +15,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gridtrack.alarms import name_some
-from gridtrack.arrays import Bools, Ints
+from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.external.candidates import Candidates
-from gridtrack.model.columns import columns_of
+from gridtrack.model.columns import ACTIVE, columns_of
 from gridtrack.observability.selection import select
 from gridtrack.solvers.flows import bus_injections, terminal_flows
 from gridtrack.solvers.frame import Frame
+from gridtrack.solvers.least_squares import wrapped
 from gridtrack.solvers.problem import Problem
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.solver import Solver
-from gridtrack.solvers.start import Start
+from gridtrack.solvers.start import Start, aligned, flat_start
 
 _MOST_LIMIT_ROUNDS = 8
 _MOST_VOLTAGE_DEVIATION_PU = 0.4  # further from nominal, a solution is no operating point
@@ -74,14 +75,14 @@ class Extender:
         return [self._points.ids[row] for row in rows]
 
     def extend(self, inner: Solution, now: float) -> Extension:
-        self._remember(inner, now)
         self.candidates.release_limits()
-        known = inner.frame.known_buses
+        known, injection = inner.frame.known_buses, self._remember(inner, now)
         nothing = Extension(inner, np.zeros_like(known))
         if (known | ~inner.coverage.energised).all() or not len(
             rows := self.choose(inner.frame, now)
         ):
             return nothing
+        self.candidates.follow(injection[:, ACTIVE], known)
         self._reconcile_for_scans -= 1
         result = (
             None
@@ -136,9 +137,26 @@ class Extender:
         return result
 
     def _solve(self, inner: Solution, rows: Ints, now: float) -> Solution:
-        whole = self._solver.solve(self._scan(inner, rows, now), self._start)
+        scan, start = self._scan(inner, rows, now), self._start
+        if start is None or start.x is None:
+            start = self._from_case(inner, scan)
+        whole = self._solver.solve(scan, start)
         self._start = whole.warm
         return whole
+
+    def _from_case(self, inner: Solution, scan: Scan) -> Start:
+        """The file's power flow, turned to meet the metered part. From a flat start, a large area
+        that hangs on a few ties does not converge."""
+        frame = self._solver.frame(scan, self._start.frame if self._start else None)
+        model, voltage = inner.model, self.candidates.case.voltage
+        if voltage is None or inner.method == "dc" or not (known := inner.frame.known_buses).any():
+            return Start(frame)
+        x, filed, angles = flat_start(frame), model.state(voltage), model.columns.angles
+        is_live = model.columns.magnitudes(filed) > 0
+        angles(x)[is_live] += wrapped(angles(filed - x))[is_live]
+        model.columns.magnitudes(x)[is_live] = model.columns.magnitudes(filed)[is_live]
+        angles(x)[:] += np.median(angles(inner.x - x)[model.node_of_bus[known]])
+        return Start(frame, aligned(np.where(inner.coverage.known, inner.x, x), frame, scan.value))
 
     def _reconcile(self, inner: Solution, _: Ints, now: float) -> Solution:
         """Two linear steps share the mismatch out, and the candidates then take what they gave.
@@ -149,7 +167,7 @@ class Extender:
         solver, rows = self._solver, self._ranked(inner.frame, now)
         scan = self._scan(inner, rows, now)
         with np.errstate(all="ignore"):
-            first = solver.linearise(scan, self._start and Start(self._start.frame))
+            first = solver.linearise(scan, self._from_case(inner, scan))
             second = solver.linearise(scan, Start(first.frame, solver.advance(first)))
             fitted = scan.value.copy()
             fitted[rows] = (second.h + second.linear.factor.times(second.linear.solution()))[rows]
@@ -178,15 +196,14 @@ class Extender:
         rows = self._count + self.candidates.ranked(now, frame.known_buses, frame.closed)
         return np.compress(self._solver.modelled[rows], rows)
 
-    def _remember(self, inner: Solution, now: float) -> None:
+    def _remember(self, inner: Solution, now: float) -> Floats:
         """The last estimate of a bus is the best guess for it once its telemetry is lost."""
+        injection = bus_injections(inner, inner.x, terminal_flows(inner, inner.x))
         if inner.method != "dc":
             buses, model = np.flatnonzero(inner.frame.known_buses), inner.model
-            injection = bus_injections(inner, inner.x, terminal_flows(inner, inner.x))
-            values = np.column_stack(
-                [injection, model.columns.magnitudes(inner.x)[model.node_of_bus]]
-            )
-            self.candidates.offer(buses, values[buses], now)
+            magnitude = model.columns.magnitudes(inner.x)[model.node_of_bus]
+            self.candidates.offer(buses, np.column_stack([injection, magnitude])[buses], now)
+        return injection
 
     def _widen(self, by_inner_row: Bools) -> Bools:
         return np.insert(by_inner_row, self._count, np.zeros(len(self.candidates.points), np.bool_))

@@ -13,6 +13,7 @@ from gridtrack.formats.files import FilePath, opened
 from gridtrack.formats.problems import InputNote, Note, ignore, warn
 from gridtrack.formats.registry import read_source
 from gridtrack.formats.source import Source, open_source
+from gridtrack.formats.tables.parameters import set_parameters
 from gridtrack.formats.tables.points import parse_points
 from gridtrack.formats.tables.pseudo import parse_pseudo
 from gridtrack.formats.tables.readings.reader import read_readings, stream_readings
@@ -25,6 +26,7 @@ __all__ = [
     "InputNote",
     "read_embedded",
     "read_network",
+    "read_parameters",
     "read_points",
     "read_pseudo",
     "read_readings",
@@ -66,6 +68,11 @@ def read_points(
     if needs_sigma:
         require_sigma(points, path)
     return points
+
+
+def read_parameters(path: FilePath, network: Network, *, note: Note = warn) -> Network:
+    """The network with a parameters table's values in place of its own."""
+    return set_parameters(network, path, note)
 
 
 def read_pseudo(

@@ -30,6 +30,7 @@ _OUT_OF_STEP = 1.5  # on a block's σ: residuals against readings of other times
 _REVISIT_BLOCKS = 10
 _SPREAD_BLOCKS, _SPREAD_ROUND_BLOCKS = 4, 3
 _SOLVES_A_SCAN, _FIRST_SOLVES = 4, 60
+_LONGEST_LOOP_SCANS = 256  # in a longer loop, a study seldom meets the same noise twice
 _RESTORED = 1.5  # a block's J over its degrees of freedom, which is 5% of one scan's
 _ALLOWANCE_FORGETTING = 0.8
 
@@ -51,6 +52,7 @@ class Learner(Remembers):
         )
         self._last: Solution | None = None
         self._reported, self._surprises = self._corrections.reported, 0
+        self._marks: dict[int, None] = {}  # of the last scans, oldest first
         self._fit: SpreadFit | None = None
         self._allowance = np.ones(count)
         self._blocks_seen = self._revisit_at = self._spread_at = 0
@@ -82,6 +84,8 @@ class Learner(Remembers):
         elif last and (self._reported != corrections.reported or _has_switched(last, solution)):
             self._close_early(last)
         self._last, self._reported = solution, corrections.reported
+        if self._is_a_rerun():
+            return
         watch.add(solution, new, _turned_back(solution))
         self._flooded |= flooded
         self._mixed |= self._timeline.ageing.has_leftovers
@@ -98,6 +102,16 @@ class Learner(Remembers):
             self._study(solver, solution)
             watch.begin(afresh=corrections.parameters is not solution.scan.parameters)
             self._flooded = self._mixed = False
+
+    def _is_a_rerun(self) -> bool:
+        """A recording that is played in a loop brings the same noise again, which is no bias."""
+        mark = zlib.crc32(self._timeline.latest.sent.data)
+        if mark in self._marks:
+            return True
+        self._marks[mark] = None
+        if len(self._marks) > _LONGEST_LOOP_SCANS:
+            del self._marks[next(iter(self._marks))]
+        return False
 
     def _reports(self) -> float:
         """Of the usual point, in this block."""
@@ -231,11 +245,14 @@ class Learner(Remembers):
 
     def memory(self) -> dict[str, Any]:
         own = {"watch": self._watch.memory(), "noise": self._noise.memory(), "files": self._files}
-        return super().memory() | own | {"history": self._history.memory()}
+        return (
+            super().memory() | own | {"history": self._history.memory(), "marks": list(self._marks)}
+        )
 
     def recall(self, memory: Memory, points: Match) -> None:
         super().recall(memory, points)
         self._reported, self._surprises = self._corrections.reported, self._corrections.surprises
+        self._marks = dict.fromkeys(memory.get("marks", ()))
         if memory.get("files") == self._files and len(points.now) == len(self._allowance):
             self._watch.recall(memory["watch"], points)
             self._noise.recall(memory["noise"], points)

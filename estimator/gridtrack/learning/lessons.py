@@ -6,17 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 from gridtrack.alarms import Alarm, name_some
-from gridtrack.diagnosis.corrections import (
-    ALL_NOISE,
-    PARAMETERS,
-    SPREAD,
-    Correction,
-    Corrections,
-    Key,
-)
+from gridtrack.diagnosis.corrections import ALL_NOISE, SPREAD, Correction, Corrections, Key
 from gridtrack.model.settings import positioned, step_values
-from gridtrack.model.wording import amount, branch_words, bus_words, point_words
-from gridtrack.network.model import Network
+from gridtrack.model.wording import amount, branch_words, bus_words, parameter_unit, point_words
+from gridtrack.network.parameters import PARAMETERS
 from gridtrack.results import Lesson
 
 _NOUNS = {"tap": "tap ratio", "shift": "phase shift", "shunt": "shunt"}
@@ -108,12 +101,6 @@ def _lesson(corrections: Corrections, key: Key, one: Correction, applied: bool) 
         applied or key[0] == "frozen",
         message,
     )
-
-
-def parameter_unit(network: Network, what: str) -> tuple[float, str]:
-    """The factor from per unit to the unit in which users see a parameter, and its name."""
-    units = {"shift": (180 / math.pi, "°"), "shunt": (network.base_mva, " Mvar"), "tap": (1, "")}
-    return units.get(what, (1, " pu"))
 
 
 def _of_model(corrections: Corrections, key: Key, one: Correction) -> _Told:

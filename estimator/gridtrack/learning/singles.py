@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from gridtrack.arrays import Bools
-from gridtrack.diagnosis.corrections import PARAMETERS, SPREAD, Correction, Corrections, Key
+from gridtrack.diagnosis.corrections import SPREAD, Correction, Corrections, Key
 from gridtrack.diagnosis.equipment import Equipment
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.prices import AGREES
 from gridtrack.learning.history import BLOCK_REPORTS, History
 from gridtrack.learning.study import add_up, choose, gross_fault
+from gridtrack.network.parameters import PARAMETERS
 from gridtrack.solvers.solution import Solution
 
 _ROWS_LOOKED_AT = 4  # round the worst

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from gridtrack.arrays import Floats, inner
-from gridtrack.diagnosis.corrections import LINE_PARAMETERS
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.prices import NUDGE
+from gridtrack.network.parameters import LINE_PARAMETERS
 
 _PRIOR_SHARE = 0.04
 _LARGEST_SHARE = 0.5  # beyond it the linear model is no guide, and a reactance could change sign

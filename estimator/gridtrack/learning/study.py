@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtrack.arrays import Floats
-from gridtrack.diagnosis.corrections import PARAMETERS, Correction, Found, Key
+from gridtrack.diagnosis.corrections import Correction, Found, Key
 from gridtrack.diagnosis.effects import large_change
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.prices import AGREES, TIE
+from gridtrack.network.parameters import PARAMETERS
 from gridtrack.solvers.solution import Solution
 
 # How large each fault usually is, as a share. It only breaks ties: a fault that would have to be

@@ -36,6 +36,7 @@ class Watch(Remembers):
         *("count", "_gap", "_gross_count", "_gross_gap", "total", "pairs", "rough", "clipped"),
         *("_last", "_sent", "finest", "repeats", "stuck_squares", "stuck_sum"),
     )
+    PLAIN = ("samples",)
 
     def __init__(self, latest: Latest, watched: Bools) -> None:
         self._latest, self.watched = latest, watched

@@ -85,3 +85,9 @@ def amount(network: Network, points: Points, row: int, value: float) -> str:
     decimals = int(np.clip(1 - np.floor(np.log10(points.sigma[row])), 0, 9))
     number = f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.4g}"
     return f"{number} {unit}".rstrip()
+
+
+def parameter_unit(network: Network, what: str) -> tuple[float, str]:
+    """The factor from per unit to the unit in which users see a parameter, and its name."""
+    units = {"shift": (180 / math.pi, "°"), "shunt": (network.base_mva, " Mvar"), "tap": (1, "")}
+    return units.get(what, (1, " pu"))

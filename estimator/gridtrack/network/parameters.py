@@ -8,6 +8,9 @@ import numpy as np
 
 from gridtrack.arrays import Complexes, Floats, Ints
 
+SETTINGS, LINE_PARAMETERS = ("tap", "shift", "shunt"), ("r", "x", "b")
+PARAMETERS = (*SETTINGS, *LINE_PARAMETERS)
+
 
 @dataclass(frozen=True, eq=False)
 class Parameters:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gridtrack
-from tests.support.grids import feed, standard
+from tests.support.grids import feed, standard, thinned
 from tests.support.reference import Reference, assert_same_state
 
 
@@ -134,3 +134,17 @@ def test_readings_without_a_solution_diverge_visibly_and_recover(small_network):
     tracker.update_many({"v1": 1.0, "p2": -30.0, "q2": -20.0}, 1.0)
     result = tracker.settle()
     assert result.settled and not result.alarms and 0.8 < result.vm_pu[1] < 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_good_member_of_a_critical_set_is_removed_and_the_bad_one_is_named(seed):
+    rng = np.random.default_rng(seed)
+    grid = thinned(standard("case30"), rng, 1.3)
+    members = [
+        name for group in grid.estimate(grid.scan()).observability.critical_sets for name in group
+    ]
+    assert members
+    for name in members:
+        for alarm in grid.estimate(grid.scan(rng, **{name: 40}), false_alarm_rate=1e-4).alarms:
+            assert name in alarm.points
+            assert alarm.details["action"] == "kept" or alarm.points[0] == name

@@ -1,4 +1,4 @@
-"""The faults that the demo commits: one by itself, and three at a visitor's request."""
+"""The faults that the demo commits: one by itself, and the others at a visitor's request."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,12 +10,14 @@ from gridtrackd.tools.simulator import Fault, Simulator
 from gridtrackd.web.dashboard import FAULT_BUTTONS
 
 FAULT_LASTS_S = 12.0
+_SLOW_FAULT_LASTS_S = 90.0  # for one that only many scans show
 
 
 class Stunt(NamedTuple):
     label: str
     fault: Fault
     story: str
+    lasts_s: float = FAULT_LASTS_S
 
 
 OPENING = Stunt(
@@ -38,6 +40,23 @@ BUTTONS = {
         "Silence an area",
         Fault("silence", ("6", "10", "11", "12", "13", "14")),
         "the meters at buses 6 and 10 to 14 fall silent",
+    ),
+    "tap": Stunt(
+        "Move a tap",
+        Fault("tap", ("10",)),
+        "the tap of transformer 5-6 moves from 0.932 to 0.957, unreported",
+    ),
+    "bias": Stunt(
+        "Bias a meter",
+        Fault("bias", ("pf4",)),
+        "meter pf4, on line 2-4, reads 2.5 MW too high, which takes some 30 scans to show",
+        _SLOW_FAULT_LASTS_S,
+    ),
+    "parameter": Stunt(
+        "Spoil a parameter",
+        Fault("spoil", ("3",)),
+        "the reactance of line 2-3 is 30% above the file's",
+        _SLOW_FAULT_LASTS_S,
     ),
 }
 
@@ -81,5 +100,5 @@ class Saboteur:
         if self._acts(stunt):
             del self._planned[stunt]
         else:
-            self._planned[stunt] = replace(stunt.fault, end_s=self._elapsed_s + FAULT_LASTS_S)
+            self._planned[stunt] = replace(stunt.fault, end_s=self._elapsed_s + stunt.lasts_s)
         return web.json_response(self._buttons())

@@ -77,12 +77,13 @@ def _cheapest_subset(
     return best
 
 
-def in_critical_set(evidence: Evidence, row: int) -> bool:
-    """Whether another point's residual moves as one with this row's."""
-    twin = evidence.likeness(row) > TWIN
-    twin &= evidence.score > evidence.score[row] - TIE
-    twin[row], meters = False, evidence.solution.problem.meters
-    return row < meters.stop and bool(twin[meters].any())
+def closest_rival(evidence: Evidence, row: int) -> tuple[int, bool] | None:
+    """The point whose residual moves most like this row's, and whether the two are twins."""
+    likeness, meters = evidence.likeness(row), evidence.solution.problem.meters
+    likeness[row] = likeness[meters.stop :] = 0.0
+    if row >= meters.stop or not likeness[rival := int(likeness.argmax())] > ALIKE:
+        return None
+    return rival, bool(((likeness > TWIN) & (evidence.score > evidence.score[row] - TIE)).any())
 
 
 def likeness_to(solution: Solution, row: int) -> tuple[Floats, Floats]:
@@ -101,6 +102,9 @@ def likeness_to(solution: Solution, row: int) -> tuple[Floats, Floats]:
 
 def look_alikes(solution: Solution, row: int) -> list[int]:
     """The points that would explain this row's residual about as well, the row itself first."""
-    likeness, score = likeness_to(solution, row)
-    others = np.flatnonzero((likeness > ALIKE) & (score > solution.normalized[row] ** 2 - TIE))
+    (likeness, score), own = likeness_to(solution, row), solution.normalized[row] ** 2
+    # Of one that stays in, the error bends the model enough to shift the scores a little.
+    others = np.flatnonzero(
+        (likeness > ALIKE) & (score > own - max(TIE, (1 - TWIN) * own * solution.used[row]))
+    )
     return [row, *others[np.argsort(-score[others], kind="stable")].tolist()]

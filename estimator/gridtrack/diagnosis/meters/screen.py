@@ -6,7 +6,7 @@ import numpy as np
 
 from gridtrack.arrays import Floats
 from gridtrack.diagnosis.evidence import Evidence
-from gridtrack.diagnosis.meters.identify import Suspect, identify, in_critical_set
+from gridtrack.diagnosis.meters.identify import Suspect, closest_rival, identify
 from gridtrack.diagnosis.prices import (
     AGREES,
     CROWD_SHARE,
@@ -101,13 +101,22 @@ class Screen:
     def _without(self, evidence: Evidence, suspects: list[Suspect], kept: list[int]) -> Solution:
         """Leave out the suspects that can be spared, and add the others to `kept`."""
         solution, solver = evidence.solution, self.solver.exact
-        # Dropping one of a critical set is a guess, and a wrong one takes the whole error.
-        kept += [r for r, score in suspects if score < UNBEARABLE and in_critical_set(evidence, r)]
+        kept += [r for r, score in suspects if score < UNBEARABLE and self._is_a_guess(evidence, r)]
         # A wild value may have led into a false minimum.
         start = solution.cold if suspects[0].score > UNBEARABLE else solution.warm
         scan, start = solver.spare(solution.scan, [r for r, _ in suspects if r not in kept], start)
         kept += [row for row, _ in suspects if not (scan.left_out[row] or row in kept)]
         return solver.solve(scan, start)
+
+    def _is_a_guess(self, evidence: Evidence, row: int) -> bool:
+        """To drop one of a critical set is, and a wrong guess takes the whole error."""
+        if (closest := closest_rival(evidence, row)) is None:
+            return False
+        (rival, is_twin), solution = closest, evidence.solution
+        if is_twin:
+            return True
+        without_both = self.solver.frame(solution.scan.without([row, rival]), solution.frame)
+        return not without_both.coverage.same_columns(solution.coverage)
 
     def _with_kept(self, solution: Solution, kept: list[int]) -> Verdict:
         """With the other errors gone, some of those kept may turn out to be innocent."""
@@ -117,6 +126,11 @@ class Screen:
         # The linear model can promise more than there is to explain.
         gain = min(sum(score for _, score in suspects), max(solution.objective - solution.dof, 0))
         rows = tuple(suspect.row for suspect in suspects)
+        scan, start = self.solver.exact.spare(solution.scan, list(rows), solution.warm)
+        if rows and scan.left_out[list(rows)].all():  # or less, and then lose to a false rival
+            gain = max(
+                gain, self.misfit(solution) - self.misfit(self.solver.exact.solve(scan, start))
+            )
         return Verdict(solution, rows, self.limits.residual * len(rows) - gain)
 
     def _agreeing(self, solution: Solution) -> list[int]:

@@ -21,15 +21,15 @@ def write_points(path: FilePath, network: Network, points: Points) -> None:
     header += [
         name for name in COLUMNS.optional if name not in header and any(name in row for row in rows)
     ]
-    _write(path, header, rows)
+    write_rows(path, header, rows)
 
 
 def write_values(path: FilePath, values: Mapping[str, float]) -> None:
     rows = ({"id": as_text_cell(name), "value": repr(value)} for name, value in values.items())
-    _write(path, ["id", "value"], rows)
+    write_rows(path, ["id", "value"], rows)
 
 
-def _write(path: FilePath, header: list[str], rows: Iterable[dict[str, str]]) -> None:
+def write_rows(path: FilePath, header: list[str], rows: Iterable[dict[str, str]]) -> None:
     try:
         with Path(path).open("w", encoding="utf-8", newline="") as file:
             writer = csv.DictWriter(file, header, lineterminator="\n")
