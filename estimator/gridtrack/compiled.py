@@ -8,6 +8,8 @@ from typing import TypeVar, cast
 
 import numba
 
+from gridtrack.arrays import Floats
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Reordered sums and fused multiply-adds let loops vectorise; NaN and infinity keep their meaning.
@@ -17,10 +19,13 @@ _SHARED = (
     "compiled.py",
     "givens/dense.py",
     "givens/simd.py",
+    "givens/substitute.py",
     "givens/symbolic.py",
     "model/columns.py",
+    "model/equations.py",
     "model/kinds.py",
     "network/topology.py",
+    "solvers/problem.py",
     "timeline/door.py",
     "timeline/latest.py",
 )
@@ -51,3 +56,12 @@ def inlined(function: Function) -> Function:
 
 # Indexing with this type spares the test for negative indices, which stops vectorisation.
 unsigned = cast(Callable[[object], int], numba.uint64)
+
+
+@kernel
+def inner(one: Floats, other: Floats) -> float:
+    """The dot product, on this thread: waking a BLAS's threads costs more than it does."""
+    total = 0.0
+    for k in range(len(one)):
+        total += one[k] * other[k]
+    return total

@@ -1,4 +1,4 @@
-"""A run on a three-bus network that passes through every compiled kernel."""
+"""A run on a small ring that passes through every compiled kernel."""
 
 import numpy as np
 
@@ -9,25 +9,28 @@ from gridtrack.survey import observe
 from gridtrack.timeline.readings import Readings
 from gridtrack.tracker import Tracker
 
+_BUSES = 6  # so that a scan is large enough to be taken in one pass
+
 
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache, so that no reading has to wait for that."""
-    ones, zeros, yes = np.ones(3), np.zeros(3), np.ones(3, np.bool_)
-    none = np.zeros(3, np.complex128)
-    reactance, tap = np.full((2, 3), [[0.1j], [1.0]], np.complex128)
-    ids, index = ("1", "2", "3"), np.arange(3)
+    ones, zeros, yes = np.ones(_BUSES), np.zeros(_BUSES), np.ones(_BUSES, np.bool_)
+    none = np.zeros(_BUSES, np.complex128)
+    reactance, tap = np.full((2, _BUSES), [[0.1j], [1.0]], np.complex128)
+    ids, index = tuple("123456"), np.arange(_BUSES)
     network = Network(
         100.0,
         Buses(ids, ones, none, zeros, zeros, yes, index == 0, yes, ones, zeros, zeros, ones),
-        Branches(ids, index, (index + 1) % 3, reactance, none, none, tap, ones, yes),
+        Branches(ids, index, (index + 1) % _BUSES, reactance, none, none, tap, ones, yes),
         Generators(index, zeros, zeros, zeros, zeros, ones),
     )
     points = standard_plan(network)
     tracker = Tracker(network, points)
-    values = np.concatenate([ones, np.zeros(len(points) - 3)])
+    values = np.concatenate([ones, np.zeros(len(points) - _BUSES)])
     stream = Stream(tracker)
     scans = stream.take(Readings.of(np.arange(len(points)), values, 0.0), arrival=0.0)
     stream.set_switch("branch-1", True, 0.0, arrival=0.0)
+    stream.take(Readings.of(np.arange(len(points)), values, 0.25), arrival=0.25)
     tracker.update_many({"p1": 0.0}, time=0.5)
     tracker.update("p1", 50.0, time=1.0)
     tracker.settle()

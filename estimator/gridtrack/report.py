@@ -12,7 +12,7 @@ from gridtrack.model.columns import ACTIVE, ANGLE, REACTIVE, by_block
 from gridtrack.model.rows import Model
 from gridtrack.observability.coverage import Coverage
 from gridtrack.observability.criticality import find_criticality
-from gridtrack.results import BranchFlows, Observability, Residuals
+from gridtrack.results import BranchFlows, Builder, Observability, Residuals
 from gridtrack.solvers.directions import Rival
 from gridtrack.solvers.flows import bus_injections, terminal_flows
 from gridtrack.solvers.frame import Frame
@@ -23,11 +23,21 @@ from gridtrack.timeline.line import Timeline
 _PRIOR_MATTERS = 0.25  # its share of what is known of its injection
 
 
-def state_fields(solution: Solution, x: Floats, valid: bool) -> dict[str, Any]:
-    """The fields of an estimate that follow from the state `x`; all unknown unless `valid`."""
+POWER_FIELDS = ("p_mw", "q_mvar", "flows")
+DEVIATION_FIELDS = ("vm_std_pu", "va_std_deg", "p_std_mw", "q_std_mvar")
+
+
+def voltage_fields(solution: Solution, x: Floats) -> dict[str, Any]:
+    model, state = solution.model, np.where(solution.coverage.known, x, np.nan)
+    node = model.node_of_bus[model.network.buses.listed]
+    return {
+        "vm_pu": model.columns.magnitudes(state)[node],
+        "va_deg": np.degrees(model.columns.angles(state)[node]),
+    }
+
+
+def power_fields(solution: Solution, x: Floats) -> dict[str, Any]:
     model, network = solution.model, solution.model.network
-    listed, node = network.buses.listed, model.node_of_bus[network.buses.listed]
-    x = x if valid else np.full(len(x), np.nan)
     state = np.where(solution.coverage.known, x, np.nan)
     flow = terminal_flows(solution, x)
     injection = bus_injections(solution, x, flow)
@@ -41,19 +51,23 @@ def state_fields(solution: Solution, x: Floats, valid: bool) -> dict[str, Any]:
     loading = np.maximum(current[::2], current[1::2]) * network.percent_per_pu
     amperes = (current * network.amperes_per_pu).reshape(-1, 2).T
     columns = [*at_from, *at_to, *amperes, loading]
-    p_mw, q_mvar = (injection[listed] * network.base_mva).T
-    return {
-        "bus_ids": network.buses.ids[listed],
-        "branch_ids": network.branches.ids,
-        "vm_pu": model.columns.magnitudes(state)[node],
-        "va_deg": np.degrees(model.columns.angles(state)[node]),
-        "p_mw": p_mw,
-        "q_mvar": q_mvar,
-        "flows": BranchFlows(*columns),
-    }
+    p_mw, q_mvar = (injection[network.buses.listed] * network.base_mva).T
+    return {"p_mw": p_mw, "q_mvar": q_mvar, "flows": BranchFlows(*columns)}
 
 
-def deviations(solution: Solution, rivals: Sequence[Rival] = ()) -> Floats:
+def deviation_fields(
+    metered: Solution, rivals: Sequence[Rival], whole: Solution, guessed: Bools
+) -> dict[str, Any]:
+    """Those of the buses that are `guessed` come from the `whole` solution."""
+    deviation, base_mva = _deviations(metered, rivals), metered.problem.network.base_mva
+    if guessed.any():
+        deviation[guessed] = _deviations(whole)[guessed]
+    angle, magnitude, active, reactive = deviation.T
+    columns = magnitude, np.degrees(angle), active * base_mva, reactive * base_mva
+    return dict(zip(DEVIATION_FIELDS, columns, strict=True))
+
+
+def _deviations(solution: Solution, rivals: Sequence[Rival] = ()) -> Floats:
     """By listed bus, in per unit: those of the angle, the magnitude, P and Q.
 
     Other minima that fit about as well count by their likelihood.
@@ -91,23 +105,31 @@ def _fold_hidden(model: Model, by_bus: Floats) -> None:
             np.add.at(by_bus, outer[folded], by_bus[inner[folded]])
 
 
-def residuals(solution: Solution, timeline: Timeline, modelled: Bools) -> Residuals:
-    points, rows, time = solution.problem.points, solution.problem.meters, timeline.stamps()
+def residual_fields(solution: Solution, timeline: Timeline, modelled: Bools) -> Builder:
+    latest = timeline.latest
+    held = timeline.stamps(), latest.sent.copy(), latest.good.copy(), latest.raw_excess
+    return partial(_residuals, solution, modelled, *held)
+
+
+def _residuals(
+    solution: Solution, modelled: Bools, time: Floats, sent: Floats, good: Bools, raw_excess: Floats
+) -> dict[str, Any]:
+    points, rows = solution.problem.points, solution.problem.meters
     estimated, normalized = np.full((2, len(points)), np.nan)
     if solution.converged:
         predictable = (solution.coverage.predictable & modelled)[rows]
         # As the meter would read it, so that it can be compared with what was sent.
-        as_read = solution.h[rows] + timeline.latest.raw_excess - points.offset_pu
+        as_read = solution.h[rows] + raw_excess - points.offset_pu
         np.divide(as_read, points.to_pu, estimated, where=predictable)
         checked = np.isfinite(solution.residual_variance[rows])
         np.multiply(solution.normalized[rows], np.sign(points.to_pu), normalized, where=checked)
-    measured = np.where(np.isnan(time) & ~timeline.latest.good, np.nan, timeline.latest.sent)
-    return Residuals(measured, estimated, normalized, solution.used[rows], time)
+    measured = np.where(np.isnan(time) & ~good, np.nan, sent)
+    return {"residuals": Residuals(measured, estimated, normalized, solution.used[rows], time)}
 
 
 def describe_observability(frame: Frame) -> Callable[[], Observability]:
     """Put off until asked for. It holds no factor, so that an estimate stays small."""
-    ids, unseen = frame.problem.points.ids, unseen_buses(frame)
+    ids, unseen = frame.problem.points.ids, frame.unseen_buses
     return partial(_observability, frame.model, frame.closed, frame.coverage, ids, unseen)
 
 
@@ -130,17 +152,12 @@ def _observability(
     )
 
 
-def unseen_buses(frame: Frame) -> Bools:
-    """The listed buses that are energised, and whose angle or magnitude is unknown."""
-    return (frame.coverage.energised & ~frame.known_buses)[frame.model.network.buses.listed]
-
-
 def reference_notes(frame: Frame) -> list[str]:
     """Say where 0° has moved."""
+    if frame.model.network.buses.is_reference[frame.coverage.anchors].all():
+        return []
     model, buses, island = frame.model, frame.model.network.buses, frame.islands.of_bus
     anchors = frame.coverage.anchors[~buses.is_reference[frame.coverage.anchors]]
-    if not len(anchors):
-        return []
     anchors = anchors[model.columns.angles(frame.coverage.known)[model.node_of_bus[anchors]]]
     has_reference = np.bincount(island, buses.is_reference)[island[anchors]] > 0
     return [
@@ -159,7 +176,9 @@ def doubt_notes(solution: Solution, rivals: Sequence[Rival], latest: Latest) -> 
             f"The readings also fit power flowing the other way at {names}. "
             "The deviations allow for both."
         )
-    if (raised := (latest.sigma <= latest.least_sigma) & solution.used[problem.meters]).any():
+    if np.count_nonzero(
+        raised := (latest.sigma <= latest.least_sigma) & solution.used[problem.meters]
+    ):
         names = name_some([ids[row] for row in np.flatnonzero(raised)])
         notes.append(f"The σ of {names} is finer than the arithmetic can hold, and was raised.")
     if len(problem.unmetered.bus) and solution.converged:

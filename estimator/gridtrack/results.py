@@ -1,13 +1,15 @@
 """What the estimator hands back. Unknown numbers are NaN."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from gridtrack.alarms import Alarm
 from gridtrack.arrays import Bools, Floats
 from gridtrack.memory import Memory
+
+Builder = Callable[[], dict[str, Any]]
 
 
 class Step(NamedTuple):
@@ -114,6 +116,25 @@ class Estimate:
     alarms: list[Alarm]  # active
     events: list[Alarm]  # raised or cleared by this estimate
     _find_observability: Callable[[], Observability] = field(repr=False)
+
+    @classmethod
+    def lazily(cls, now: dict[str, Any], later: Mapping[tuple[str, ...], Builder]) -> "Estimate":
+        """Each group of fields in `later` is built when one of them is first read."""
+        estimate = object.__new__(cls)
+        vars(estimate).update(now, _later=later)
+        return estimate
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            for names, build in vars(self).get("_later", {}).items():
+                if name in names:
+                    vars(self).update(build())
+                    return vars(self)[name]
+            raise AttributeError(f"an Estimate has no {name!r}")
 
     @cached_property
     def observability(self) -> Observability:

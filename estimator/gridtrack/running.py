@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import kernel
 from gridtrack.diagnosis.prices import Limits
 from gridtrack.model.columns import HALVES, by_block
 from gridtrack.results import Step
-from gridtrack.solvers.least_squares import wrapped
-from gridtrack.solvers.linearisation import MOST_PATH_UPDATES
-from gridtrack.solvers.solution import CHECKABLE, Solution
+from gridtrack.solvers.linearisation import CHECKABLE, MOST_PATH_UPDATES, Linearisation
+from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.start import Start
 from gridtrack.timeline.line import Timeline
 
@@ -20,6 +20,7 @@ _MOST_WALKS = 24
 # An error lifts its neighbours' scores too, but theirs were as high before they reported.
 _OWN_DOING = 4.0
 _MOST_NAMED = 5
+_SAME_WEIGHT = 1e-14
 
 
 class RunningTest:
@@ -41,15 +42,17 @@ class RunningTest:
         self.origin, self._latest, self._limits = origin, timeline.latest, limits
         self._held_variance = timeline.ageing.deadband_variance
         self._low, self._high = bounds
-        if timeline.suspended.any():
+        self._admitted = origin.coverage.predictable & ~origin.scan.left_out & modelled
+        if np.count_nonzero(timeline.suspended):
+            self._admitted[: len(timeline.suspended)] &= ~timeline.suspended
             self._low = np.where(timeline.suspended, -np.inf, self._low)
             self._high = np.where(timeline.suspended, np.inf, self._high)
-        self._linear = replace(origin.linear, factor=origin.linear.factor.copy())
+        self._linear = Linearisation(
+            origin.linear.factor.copy(), origin.linear.at, origin.linear.recovered
+        )
         self._factor = self._linear.factor
         if origin.converged:
-            self._factor.recentre(np.where(origin.used, origin.residual, 0.0))
-        self._admitted = origin.coverage.predictable & ~origin.scan.left_out & modelled
-        self._admitted[: len(timeline.suspended)] &= ~timeline.suspended
+            self._factor.recentre(origin.residual * origin.used)
         self._h, self._is_angle = origin.h, origin.model.traits.wraps
         self._step_limit, self._recovered = limits.step, len(origin.linear.recovered)
         self._dof, self._threshold = -1, 0.0
@@ -96,7 +99,8 @@ class RunningTest:
         """For settling: its first iteration is already made, unless something looks wrong."""
         x = self.origin.x if self.step().suspect else self.tracking_state()
         shift = self.origin.shift if self.origin.converged else None
-        return Start(self.origin.frame, x, shift, replace(self._linear), self._factor.rotations)
+        linear = replace(self._linear) if self._recovered else self._linear
+        return Start(self.origin.frame, x, shift, linear, self._factor.rotations)
 
     @property
     def rotations(self) -> int:
@@ -136,22 +140,26 @@ class RunningTest:
             suspect = [self.take(row).suspect for row in rows.tolist()]
             return self.step(len(self.suspects) > known or any(suspect[-1:]))
         latest, factor, self._step = self._latest, self._factor, None
-        possible = self.possible(rows)
-        suspects = rows[~possible & latest.good[rows]].tolist()
-        rows = rows[possible & self._admitted[rows]]
-        rhs = latest.value[rows] - self._h[rows]
-        if len(self.origin.model.wrapped_rows):
-            rhs = np.where(self._is_angle[rows], wrapped(rhs), rhs)
-        weight = latest.good[rows] / (latest.sigma[rows] ** 2 + self._held_variance[rows])
-        same, known = weight == factor.weight[rows], len(self.suspects)
-        if len(rows) - np.count_nonzero(same) > MOST_PATH_UPDATES:
+        held = latest.value, latest.sigma, latest.good, self._held_variance
+        taken = _sort_batch(
+            rows,
+            *held,
+            self._low,
+            self._high,
+            self._admitted,
+            self._h,
+            self._is_angle,
+            factor.weight,
+        )
+        (rows, rhs, weight, same, impossible), known = taken, len(self.suspects)
+        if (changed := len(rows) - np.count_nonzero(same)) > MOST_PATH_UPDATES:
             self._rebuild(rows, weight, rhs)
         else:
-            factor.replace_many(rows[same], rhs[same])
-            for row in rows[~same].tolist():
+            factor.replace_many(*((rows[same], rhs[same]) if changed else (rows, rhs)))
+            for row in rows[~same].tolist() if changed else ():
                 self.take(row)
             self._recount_halves()
-        suspects += self._worst(rows) if self.origin.converged else []
+        suspects = impossible.tolist() + (self._worst(rows) if self.origin.converged else [])
         self.suspects[known:] = suspects[:_MOST_NAMED]
         return self.step(bool(suspects))
 
@@ -161,13 +169,11 @@ class RunningTest:
 
     def _worst(self, rows: Ints) -> list[int]:
         """The reading with the largest normalized residual, if that is past the limit."""
-        factor = self._factor
-        weight, left = factor.weight[rows], (factor.rhs - factor.times(self._solution()))[rows]
-        needed_to = CHECKABLE * self.origin.scan.sigma**2
-        needed_to[self.origin.problem.constraints] = np.inf
-        redundancy = 1 - weight * self._linear.variances(needed_to / 100).of_row[rows]
-        score = weight * left**2 / np.where(redundancy > CHECKABLE, redundancy, np.inf)
-        return [int(rows[score.argmax()])] if score.max(initial=0) > self._step_limit else []
+        factor, origin = self._factor, self.origin
+        variances = self._linear.variances(origin.scan.sigma, origin.problem.constraints).of_row
+        fitted = factor.times(self._solution())
+        row = _worst_row(rows, factor.weight, factor.rhs, fitted, variances, self._step_limit)
+        return [row] if row >= 0 else []
 
     def _solution(self) -> Floats:
         if self._step is None:
@@ -180,3 +186,49 @@ class RunningTest:
         factor.weight[rows], factor.rhs[rows] = weight, rhs
         factor.rebuild(factor.data, factor.weight, factor.rhs)
         self._recount_halves()
+
+
+@kernel
+def _sort_batch(
+    rows: Ints,
+    value: Floats,
+    sigma: Floats,
+    good: Bools,
+    held_variance: Floats,
+    low: Floats,
+    high: Floats,
+    admitted: Bools,
+    h: Floats,
+    is_angle: Bools,
+    old_weight: Floats,
+) -> tuple[Ints, Floats, Floats, Bools, Ints]:
+    """Those to take, their right-hand sides and weights, and which keep theirs; the impossible."""
+    taken, impossible, count, refused = np.empty_like(rows), np.empty_like(rows), 0, 0
+    rhs, weight, same = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), np.bool_)
+    for row in rows:
+        if not low[row] <= value[row] <= high[row]:
+            impossible[refused], refused = row, refused + good[row]
+        elif admitted[row]:
+            taken[count], rhs[count] = row, value[row] - h[row]
+            if is_angle[row]:
+                rhs[count] = (rhs[count] + math.pi) % math.tau - math.pi
+            weight[count] = good[row] / (sigma[row] * sigma[row] + held_variance[row])
+            # The same sum may round otherwise here than where the factor was made.
+            same[count] = abs(weight[count] - old_weight[row]) <= _SAME_WEIGHT * weight[count]
+            count += 1
+    return taken[:count], rhs[:count], weight[:count], same[:count], impossible[:refused]
+
+
+@kernel
+def _worst_row(
+    rows: Ints, weight: Floats, rhs: Floats, fitted: Floats, variance: Floats, limit: float
+) -> int:
+    worst = -1
+    for row in rows:
+        redundancy, score = (
+            1 - weight[row] * variance[row],
+            weight[row] * (rhs[row] - fitted[row]) ** 2,
+        )
+        if redundancy > CHECKABLE and score > limit * redundancy:
+            worst, limit = row, score / redundancy
+    return worst

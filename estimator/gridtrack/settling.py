@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,20 +22,21 @@ from gridtrack.external.settings import External
 from gridtrack.external.table import PseudoTable
 from gridtrack.learning.learner import Learner
 from gridtrack.learning.lessons import Lessons
-from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, REACTIVE
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
 from gridtrack.report import (
+    DEVIATION_FIELDS,
+    POWER_FIELDS,
     describe_observability,
-    deviations,
+    deviation_fields,
     doubt_notes,
+    power_fields,
     reference_notes,
-    residuals,
-    state_fields,
-    unseen_buses,
+    residual_fields,
+    voltage_fields,
 )
-from gridtrack.results import Estimate
+from gridtrack.results import Builder, Estimate
 from gridtrack.running import RunningTest
 from gridtrack.silences import clock_findings, stale_findings, unobservable_findings
 from gridtrack.solvers.decoupled import decoupling_obstacle
@@ -164,8 +166,8 @@ class Settler:
             modelled = modelled.copy()
             modelled[: len(latest.value)] &= ~self.corrections.frozen
         running = RunningTest(origin, self.timeline, limits, self._bounds, modelled)
-        if origin is self._current and latest.arrived.any():
-            running.take_many(np.flatnonzero(latest.arrived))
+        if origin is self._current and len(rows := latest.arrived.nonzero()[0]):
+            running.take_many(rows)
         return running
 
     def settle(self, now: float, running: RunningTest | None) -> Estimate:
@@ -183,14 +185,16 @@ class Settler:
         solution, rivals, findings = self._examine(solution, new, impossible)
         metered = self._as_shown(solution)
         solved = solution.converged and metered.converged
-        extension = Extension(metered, np.zeros_like(self._outside))
+        extension = Extension(metered, np.zeros(len(self._outside), np.bool_))
         if self.extender and solved:
             extension = self.extender.extend(metered, timeline.now)
 
-        unseen = unseen_buses(extension.solution.frame)
-        # A neighbour's buses are not expected to be in view, so they raise no alarm.
-        own_unseen, network = unseen & ~self._outside[: len(unseen)], solution.problem.network
-        findings += unobservable_findings(network, own_unseen, timeline, self.book.active)
+        if not (frame := extension.solution.frame).sees_all:
+            # A neighbour's buses are not expected to be in view, so they raise no alarm.
+            unseen = frame.unseen_buses & ~self._outside[: len(frame.unseen_buses)]
+            findings += unobservable_findings(
+                frame.problem.network, unseen, timeline, self.book.active
+            )
         findings += stale_findings(timeline, self.book.active)
         findings += clock_findings(timeline, self.book.active) + ([] if solved else [_DIVERGED])
         self.lessons.refresh()
@@ -202,7 +206,7 @@ class Settler:
         self.shows_own_solution = extension.solution is solution
         if self._current and solution.method != self.solver.method:
             self._current = None  # the running tests are those of the decoupled factors
-        estimate = self._estimate(metered, extension, rivals, solved, events, not unseen.any())
+        estimate = self._estimate(metered, extension, rivals, solved, events)
         if learner and self.is_warm:
             found = self.corrections.found
             with suppress(np.linalg.LinAlgError):  # the next block is tried afresh
@@ -277,47 +281,49 @@ class Settler:
         rivals: list[Rival],
         solved: bool,
         events: list[Alarm],
-        seen: bool,
     ) -> Estimate:
         """The state is the extension's; what judges the readings is the metered part's."""
-        timeline, whole, examiner = self.timeline, extension.solution, self.examiner
-        listed = whole.problem.network.buses.listed
-        has_state = solved and bool(whole.coverage.known.any())
-        guessed, deviation = extension.guessed[listed], deviations(metered, rivals)
-        if guessed.any():
-            deviation[guessed] = deviations(whole)[guessed]
+        timeline, examiner, network = self.timeline, self.examiner, metered.problem.network
+        is_extended, metered = extension.solution is not metered, metered.without_factor()
+        whole = extension.solution.without_factor() if is_extended else metered
+        listed, has_state = network.buses.listed, solved and whole.frame.sees_anything
+        x, guessed = (
+            whole.x if has_state else np.full(len(whole.x), np.nan),
+            extension.guessed[listed],
+        )
         inferred = inferred_positions(examiner.positions, self._options.use_inferred_positions)
         unverified = unverified_switches(examiner.positions)
         notes = self._notes + timeline.notes() + reference_notes(whole.frame)
         notes += switch_notes(inferred, unverified) + extension.notes
         notes += doubt_notes(metered, rivals, timeline.latest)
-        learned, base_mva = list(self.lessons.ranked), metered.problem.network.base_mva
-        notes += [one.message for one in learned[:_MOST_LESSONS_NOTED]]
-        return Estimate(
-            time=timeline.clocks.head_stamp if timeline.has_begun else timeline.now,
-            settled=has_state,
-            converged=has_state,
-            observable=bool(seen and whole.coverage.energised.any()),
-            objective=metered.objective if has_state else np.nan,
-            dof=max(metered.dof, 0),
-            threshold=examiner.limits.objective(metered.dof),
-            method=self.solver.method,
-            notes=notes + examiner.meter_alarms.notes(metered.problem.points),
-            vm_std_pu=deviation[:, MAGNITUDE],
-            va_std_deg=np.degrees(deviation[:, ANGLE]),
-            p_std_mw=deviation[:, 2 + ACTIVE] * base_mva,
-            q_std_mvar=deviation[:, 2 + REACTIVE] * base_mva,
-            point_ids=metered.problem.points.ids,
-            learned=learned,
-            energised=whole.coverage.energised[listed],
-            rests_on_pseudo=guessed,
-            pseudo_measurements=extension.chosen,
-            closed=whole.scan.positions.copy(),
-            inferred_positions=inferred,
-            unverified_switches=unverified,
-            residuals=residuals(metered, timeline, self.solver.modelled),
-            alarms=self.book.active,
-            events=events,
-            _find_observability=describe_observability(metered.frame),
-            **state_fields(whole, whole.x, has_state),
-        )
+        notes += [one.message for one in self.lessons.ranked[:_MOST_LESSONS_NOTED]]
+        now = {
+            "time": timeline.clocks.head_stamp if timeline.has_begun else timeline.now,
+            "settled": has_state,
+            "converged": has_state,
+            "observable": whole.frame.sees_all and whole.frame.sees_anything,
+            "objective": metered.objective if has_state else np.nan,
+            "dof": max(metered.dof, 0),
+            "threshold": examiner.limits.objective(metered.dof),
+            "method": self.solver.method,
+            "notes": notes + examiner.meter_alarms.notes(metered.problem.points),
+            "bus_ids": network.buses.ids[listed],
+            "branch_ids": network.branches.ids,
+            "point_ids": metered.problem.points.ids,
+            "learned": list(self.lessons.ranked),
+            "energised": whole.coverage.energised[listed],
+            "rests_on_pseudo": guessed,
+            "pseudo_measurements": extension.chosen,
+            "closed": whole.scan.positions.copy(),
+            "inferred_positions": inferred,
+            "unverified_switches": unverified,
+            "alarms": self.book.active,
+            "events": events,
+            "_find_observability": describe_observability(metered.frame),
+        }
+        later: dict[tuple[str, ...], Builder] = {
+            POWER_FIELDS: partial(power_fields, whole, x),
+            DEVIATION_FIELDS: partial(deviation_fields, metered, rivals, whole, guessed),
+            ("residuals",): residual_fields(metered, timeline, self.solver.modelled),
+        }
+        return Estimate.lazily(now | voltage_fields(whole, x), later)

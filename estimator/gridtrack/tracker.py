@@ -17,7 +17,7 @@ from gridtrack.external.table import PseudoTable
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
-from gridtrack.report import state_fields
+from gridtrack.report import power_fields, voltage_fields
 from gridtrack.results import Checkpoint, Estimate, Lesson, Step
 from gridtrack.running import RunningTest
 from gridtrack.settling import Settler
@@ -56,6 +56,7 @@ class Tracker:
         self._running: RunningTest | None = None
         self._settled: Estimate | None = None
         self._last_ids, self._last_rows = list(points.ids), np.arange(len(points))
+        self._unsaid = np.empty(0), np.empty(0, np.bool_)  # the σ and quality of plain values
 
     @property
     def skipped(self) -> int:
@@ -189,7 +190,8 @@ class Tracker:
             threshold=step.threshold,
             closed=running.origin.scan.positions.copy(),
             events=[],
-            **state_fields(running.origin, running.tracking_state(), valid=True),
+            **voltage_fields(running.origin, x := running.tracking_state()),
+            **power_fields(running.origin, x),
         )
 
     @property
@@ -229,8 +231,10 @@ class Tracker:
         if self._running and not self._settler.take_settings():
             return self._running.take_many(rows), self._running
         running = self._start_running()
+        if self._settler.is_current:  # it has taken them in
+            return running.step(bool(running.suspects)), running
         is_impossible = ~running.possible(rows) & self._timeline.latest.good[rows]
-        return running.step(bool(running.suspects or is_impossible.any())), running
+        return running.step(bool(is_impossible.any())), running
 
     def _settle(self, now: float) -> Estimate:
         running, self._running = self._running, None
@@ -261,7 +265,11 @@ class Tracker:
         except (TypeError, ValueError, OverflowError):
             wrong = next(name for name in ids if math.isnan(_as_number(values[name])))
             raise InputError(f"point {wrong!r}: {values[wrong]!r} is not a number") from None
-        return Readings.of(self._last_rows, numbers, self._time(time))
+        if len(self._unsaid[0]) != len(ids):
+            self._unsaid = np.full(len(ids), np.nan), np.ones(len(ids), np.bool_)
+        return Readings(
+            self._last_rows, numbers, np.full(len(ids), self._time(time)), *self._unsaid
+        )
 
     def _start_running(self) -> RunningTest:
         self._running = self._settler.start_running()

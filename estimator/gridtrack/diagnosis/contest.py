@@ -30,8 +30,8 @@ class Contest(Remembers):
 
     def decide(self, screen: Screen, solution: Solution, in_doubt: bool) -> Verdict:
         """The cheapest account of a judged solution. `in_doubt`: old readings have been widened."""
-        unclean = not screen.is_clean(solution) or bool(solution.lit_but_dead.any())
-        blames = unclean or solution.scan.left_out.any()
+        unclean = not screen.is_clean(solution) or bool(np.count_nonzero(solution.lit_but_dead))
+        blames = unclean or np.count_nonzero(solution.scan.left_out)
         verdict = screen.run(solution) if blames else Verdict(solution)
         if unclean:
             # A misfit that lasts, and blames nothing new, need not be heard in every scan.

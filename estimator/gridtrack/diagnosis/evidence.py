@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridtrack.arrays import Floats, inner
+from gridtrack.arrays import Floats
+from gridtrack.compiled import inner
 from gridtrack.diagnosis.effects import effect_of
 from gridtrack.diagnosis.prices import BEAM, CONSTRAINT_CHECKABLE
+from gridtrack.solvers.linearisation import CHECKABLE
 from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
-from gridtrack.solvers.solution import CHECKABLE, Solution
+from gridtrack.solvers.solution import Solution
 
 
 class Test(NamedTuple):

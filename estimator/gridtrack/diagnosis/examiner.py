@@ -53,7 +53,8 @@ class Examiner:
         allowance: Floats | None,
     ) -> tuple[Verdict, list[Alarm]]:
         """The arrays are by point."""
-        if solution.scan.left_out.any() and len(rows := self.record.mended(solution)):
+        is_any_out = np.count_nonzero(solution.scan.left_out)
+        if is_any_out and len(rows := self.record.mended(solution)):
             solution = solver.solve(solution.scan.with_back(rows), solution.warm)
         screen, ageing = self.record.screen(solver, solution, allowance), self._timeline.ageing
         solution = screen.judged(solution)
@@ -78,7 +79,10 @@ class Examiner:
         if self._flood_scans % LONGEST_REVIEW_SCANS and worst < FEW * self._flood_score:
             self._flood_scans += 1
             return Verdict(solution)
-        verdict = self.contest.decide(screen, solution, bool(self._timeline.ageing.in_doubt.any()))
+        ageing = self._timeline.ageing
+        verdict = self.contest.decide(
+            screen, solution, ageing.has_leftovers and bool(ageing.in_doubt.any())
+        )
         calm = None if is_clean else without_the_crowd(screen, solution, verdict)
         if calm:
             self._flood_score = float((calm.solution.normalized**2 * calm.solution.used).max())

@@ -1,16 +1,23 @@
 """A sparse weighted least-squares problem, kept factored while its rows come, change and go."""
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Floats, Ints, inner
+from gridtrack.arrays import Floats, Ints
+from gridtrack.compiled import inner
 from gridtrack.givens.inverse import sparse_inverse
 from gridtrack.givens.merge import BATCH, merge_rows
 from gridtrack.givens.path import rotate_row, shift_value
 from gridtrack.givens.simd import LANES, aligned
-from gridtrack.givens.substitute import add_transposed, backward, forward, multiply
+from gridtrack.givens.substitute import (
+    Triangle,
+    add_transposed,
+    backward,
+    forward,
+    multiply,
+    replace_values,
+)
 from gridtrack.givens.symbolic import U_AT, Structure
 
 # Taking out a row with less redundancy than this would cost too many digits.
@@ -57,10 +64,17 @@ class Factor:
     def copy(self) -> "Factor":
         """An independent factor. U and D are copied only when a weight changes."""
         self._is_shared = True
-        twin = copy.copy(self)
+        twin = object.__new__(Factor)
+        vars(twin).update(vars(self))
         twin.weight, twin.rhs, twin._c = self.weight.copy(), self.rhs.copy(), self._c.copy()
         twin._bind()
         return twin
+
+    @property
+    def triangle(self) -> Triangle:
+        """For a kernel that makes its own solves."""
+        tree = self.structure
+        return tree.fronts, tree.columns, tree.order, self._u, self._d
 
     @property
     def rank(self) -> int:
@@ -100,14 +114,10 @@ class Factor:
 
     def replace_many(self, rows: Ints, rhs: Floats) -> None:
         """`replace` for distinct rows, in one pass over the factor."""
-        weight, old = self.weight[rows], self.rhs[rows]
-        pull = np.zeros(self.structure.row_count)
-        pull[rows] = weight * (rhs - old)
-        shift = self._forward(self.times_transposed(pull))
-        self.objective += inner(pull[rows], rhs + old)
-        self.objective -= inner(self._d * shift, 2 * self._c + shift)
-        self._c += shift
-        self.rhs[rows] = rhs
+        matrix = self.structure.indptr, self.structure.indices, self.data
+        self.objective += replace_values(
+            rows, rhs, self.weight, self.rhs, self._c, *matrix, self.triangle
+        )
 
     def take(self, row: int, weight: float, rhs: float) -> float:
         """Rotate in a row that is out. Return its step in the objective."""
@@ -179,6 +189,10 @@ class Factor:
     def row_variance(self, row: int) -> float:
         """a (AᵀWA)⁻¹ aᵀ as a sum of squares along the row's path, free of cancellation."""
         return float(shift_value(row, 0.0, *self._path)[1])
+
+    @property
+    def known_variances(self) -> Variances | None:
+        return self._variances
 
     def variances(self, needed_to: Floats) -> Variances:
         """All variances; each row's is good to `needed_to`. Kept until a weight or row changes."""

@@ -1,8 +1,12 @@
 """Triangular solves with the factor, in pivot order, and products with A. All work in place."""
 
+import numpy as np
+
 from gridtrack.arrays import Floats, Ints
 from gridtrack.compiled import kernel, unsigned
 from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PIVOTS, SIZE, U_AT
+
+Triangle = tuple[Ints, Ints, Ints, Floats, Floats]  # fronts, columns, pivot order, U and D
 
 
 @kernel
@@ -51,3 +55,33 @@ def add_transposed(indptr: Ints, indices: Ints, data: Floats, y: Floats, out: Fl
         if scale != 0.0:
             for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
                 out[unsigned(indices[entry])] += scale * data[entry]
+
+
+@kernel
+def replace_values(
+    rows: Ints,
+    new: Floats,
+    weight: Floats,
+    rhs: Floats,
+    c: Floats,
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    triangle: Triangle,
+) -> float:
+    """Give distinct rows new right-hand sides. Return the change of the objective."""
+    fronts, columns, order, u, d = triangle
+    pull, gradient, shift, change = np.zeros(len(rhs)), np.zeros(len(c)), np.empty(len(c)), 0.0
+    for k in range(len(rows)):
+        row = rows[k]
+        pull[row] = weight[row] * (new[k] - rhs[row])
+        change += pull[row] * (new[k] + rhs[row])
+        rhs[row] = new[k]
+    add_transposed(indptr, indices, data, pull, gradient)
+    for pivot in range(len(c)):
+        shift[pivot] = gradient[order[pivot]]
+    forward(fronts, columns, u, d, shift)
+    for pivot in range(len(c)):
+        change -= d[pivot] * shift[pivot] * (2 * c[pivot] + shift[pivot])
+        c[pivot] += shift[pivot]
+    return change

@@ -37,7 +37,15 @@ _ALLOWANCE_FORGETTING = 0.8
 
 class Learner(Remembers):
     BY_POINT = ("_allowance",)
-    PLAIN = ("_blocks_seen", "_flooded", "_mixed", "_revisit_at", "_spread_at", "_is_restored")
+    PLAIN = (
+        "_blocks_seen",
+        "_flooded",
+        "_mixed",
+        "_revisit_at",
+        "_spread_at",
+        "_is_restored",
+        "_positions",
+    )
 
     def __init__(self, examiner: Examiner, timeline: Timeline) -> None:
         self._examiner, self._timeline, self._limits = examiner, timeline, examiner.limits
@@ -55,7 +63,7 @@ class Learner(Remembers):
         self._marks: dict[int, None] = {}  # of the last scans, oldest first
         self._fit: SpreadFit | None = None
         self._allowance = np.ones(count)
-        self._blocks_seen = self._revisit_at = self._spread_at = 0
+        self._positions = self._blocks_seen = self._revisit_at = self._spread_at = 0
         self._flooded = self._mixed = self._is_restored = False
 
     @property
@@ -77,12 +85,14 @@ class Learner(Remembers):
     def see(self, solver: Solver, solution: Solution, new: Bools, flooded: bool) -> None:
         """Take in a settled scan. Whatever is learned applies from the next."""
         corrections, watch, last = self._corrections, self._watch, self._last
+        positions = zlib.crc32(solution.scan.positions.data)
         if corrections.surprises != self._surprises:
             self._surprises, self._fit = corrections.surprises, None
             self._history.keep_last(0)
             watch.begin(afresh=True)
-        elif last and (self._reported != corrections.reported or _has_switched(last, solution)):
+        elif self._reported != corrections.reported or self._positions != positions:
             self._close_early(last)
+        self._positions = positions
         self._last, self._reported = solution, corrections.reported
         if self._is_a_rerun():
             return
@@ -118,8 +128,8 @@ class Learner(Remembers):
         watch = self._watch
         return watch.samples / (np.count_nonzero(watch.count) or 1) + 1 / 2 if watch.samples else 0
 
-    def _close_early(self, last: Solution) -> None:
-        if self._reports() >= _HURRIED_REPORTS:
+    def _close_early(self, last: Solution | None) -> None:
+        if last and self._reports() >= _HURRIED_REPORTS:
             self._close(last)
         self._watch.begin(afresh=True)
 
@@ -257,11 +267,6 @@ class Learner(Remembers):
             self._watch.recall(memory["watch"], points)
             self._noise.recall(memory["noise"], points)
             self._history.recall(memory["history"], points)
-
-
-def _has_switched(last: Solution, solution: Solution) -> bool:
-    is_same = last.frame.closed is solution.frame.closed
-    return not (is_same or np.array_equal(last.scan.positions, solution.scan.positions))
 
 
 def _turned_back(solution: Solution) -> Floats:

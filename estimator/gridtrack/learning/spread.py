@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridtrack.arrays import Floats, inner
+from gridtrack.arrays import Floats
+from gridtrack.compiled import inner
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.prices import NUDGE
 from gridtrack.network.parameters import LINE_PARAMETERS

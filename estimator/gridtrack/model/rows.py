@@ -166,11 +166,15 @@ class Model:
         """By terminal: P and Q into the branch."""
         return by_block(self.terminal_powers(x, closed)[:, 0])
 
+    @property
+    def rows(self) -> tuple[Ints, Ints, Floats, Ints, Ints, Ints]:
+        """As `evaluate_rows` takes them."""
+        return self.traits.form, self.half, self._shunt, self.starts, self.block, self.term
+
     def evaluate(self, x: Floats, closed: Bools, turn: Floats = _NO_TURNS) -> tuple[Floats, Floats]:
         """h(x), and the Jacobian's entries for `indptr` and `indices`."""
         h, jacobian = np.empty(len(self.kind)), np.empty(WIDTH * len(self.block))
-        rows = (self.traits.form, self.half, self._shunt, self.starts, self.block, self.term)
-        evaluate_rows(x, self.terminal_powers(x, closed), *rows, turn, h, jacobian)
+        evaluate_rows(x, self.terminal_powers(x, closed), *self.rows, turn, h, jacobian)
         return h, jacobian
 
     def sum_terminals(self, by_terminal: Floats) -> Floats:

@@ -9,9 +9,10 @@ import numpy as np
 from gridtrack.arrays import Floats
 from gridtrack.model.columns import HALVES, WIDTH
 from gridtrack.model.rows import Model
+from gridtrack.solvers.descent import TOLERANCE
 from gridtrack.solvers.least_squares import Iterate, LeastSquares
 from gridtrack.solvers.linearisation import Linearisation
-from gridtrack.solvers.newton import TOLERANCE, shortened
+from gridtrack.solvers.newton import shortened
 
 _MOST_ITERATIONS = 60
 _DEPTH = 8

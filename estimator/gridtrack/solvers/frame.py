@@ -37,6 +37,23 @@ class Frame:
         return (columns.angles(known) & columns.magnitudes(known))[self.model.node_of_bus]
 
     @cached_property
+    def all_energised(self) -> bool:
+        return bool(self.islands.energised.all())
+
+    @cached_property
+    def sees_anything(self) -> bool:
+        return bool(self.coverage.known.any())
+
+    @cached_property
+    def unseen_buses(self) -> Bools:
+        """The listed buses that are energised, and whose angle or magnitude is unknown."""
+        return (self.coverage.energised & ~self.known_buses)[self.model.network.buses.listed]
+
+    @cached_property
+    def sees_all(self) -> bool:
+        return not self.unseen_buses.any()
+
+    @cached_property
     def counted(self) -> Bools:
         """By row: usable, or a prior on something that is determined anyway."""
         counted, priors = self.coverage.usable.copy(), self.problem.priors
@@ -58,7 +75,7 @@ def find_frame(
     problem: Problem, scan: Scan, offered: Bools, angles_only: bool, like: Frame | None
 ) -> Frame:
     """`like` is an earlier frame, whose parts are reused where they still hold."""
-    if like and np.array_equal(scan.positions, like.positions):
+    if like and _same(scan.positions, like.positions):
         problem, closed, wired = like.problem, like.closed, like.wired
         model = like.model.with_parameters(scan.parameters)
     else:
@@ -69,9 +86,9 @@ def find_frame(
     islands = _metered_islands(model, closed, wired, scan)
     if (
         like
-        and np.array_equal(offered, like.offered)
-        and np.array_equal(islands.energised, like.islands.energised)
-        and np.array_equal(scan.anchors, like.anchors)
+        and _same(offered, like.offered)
+        and _same(islands.energised, like.islands.energised)
+        and _same(scan.anchors, like.anchors)
     ):
         return like if model is like.model else replace(like, model=model)
     coverage = find_coverage(model, closed, islands, offered, scan.anchors, angles_only)
@@ -80,16 +97,24 @@ def find_frame(
     )
 
 
+def _same(one: Bools | Ints, other: Bools | Ints) -> bool:
+    return one is other or one.tobytes() == other.tobytes()
+
+
 def _metered_islands(model: Model, closed: Bools, wired: Islands, scan: Scan) -> Islands:
     """The meters overrule the generator table on which islands are alive.
 
     An island is dead if its voltage and power meters all read zero, and alive if they show both
     a voltage and a source or a flow inside it.
     """
-    is_voltage = scan.live & model.traits.is_magnitude & np.append(closed, True)[model.switch]
-    at_zero = is_voltage & (scan.value < DARK_PU)
-    if wired.energised.all() and not at_zero.any():
+    is_voltage = scan.live & model.traits.is_magnitude
+    if (
+        not np.count_nonzero(at_zero := is_voltage & (scan.value < DARK_PU))
+        and wired.energised.all()
+    ):
         return wired
+    is_voltage &= np.append(closed, True)[model.switch]
+    at_zero &= is_voltage
 
     def has(rows: Bools) -> Bools:
         return np.isin(wired.of_bus, wired.of_bus[model.bus[rows]])

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Floats, inner
+from gridtrack.arrays import Floats
+from gridtrack.compiled import inner
 from gridtrack.givens.substitute import add_transposed
 from gridtrack.model.columns import ACTIVE
 from gridtrack.options import Method
@@ -42,6 +43,8 @@ class LeastSquares:
             self.factor_weight = self.weight.copy()
             self.factor_weight[self.recovered] = scan.sigma[self.recovered] ** -2
         self._faint = self._across = np.empty(0, np.int64)
+        is_curved = len(self.model.ammeter_rows) or len(self.model.wrapped_rows)
+        self.is_plain = method == "full" and not (is_curved or len(self.recovered))
         if len(self.model.ammeter_rows):
             self._prepare_currents()
 

@@ -10,6 +10,8 @@ from gridtrack.givens.factor import Factor, Variances
 
 # Past this many changed weights, a rebuild is cheaper than walking the tree for each.
 MOST_PATH_UPDATES = 40
+# A row whose residual keeps less than this share of its variance cannot be checked.
+CHECKABLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +28,9 @@ class Linearisation:
 
     def reweighted(self, weight: Floats, recovered: Ints) -> "Linearisation":
         """With these weights, by the cheapest safe way."""
-        changed = np.flatnonzero(weight != self.factor.weight)
+        changed = (weight != self.factor.weight).nonzero()[0]
         if not len(changed):
-            same = np.array_equal(recovered, self.recovered)
+            same = recovered.tolist() == self.recovered.tolist()
             return self if same else replace(self, recovered=recovered)
         factor = self.factor.copy()
         gains_first = changed[np.argsort(weight[changed] < factor.weight[changed], kind="stable")]
@@ -59,8 +61,12 @@ class Linearisation:
     def row_variance(self, row: int) -> float:
         return self.influence(row)[row] if len(self.recovered) else self.factor.row_variance(row)
 
-    def variances(self, needed_to: Floats) -> Variances:
-        plain = self.factor.variances(needed_to)
+    def variances(self, sigma: Floats, constraints: slice) -> Variances:
+        """Each row's is good enough to tell whether it can be checked, except a constraint's."""
+        if (plain := self.factor.known_variances) is None:
+            needed_to = 0.01 * CHECKABLE * sigma**2
+            needed_to[constraints] = np.inf
+            plain = self.factor.variances(needed_to)
         if not len(self.recovered):
             return plain
         of_column, of_row, inverse = self._recovery

@@ -8,17 +8,15 @@ residual is as large as the flow that its branch can carry. A line search keeps 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gridtrack.arrays import Floats, inner
+from gridtrack.arrays import Floats
+from gridtrack.compiled import inner
+from gridtrack.solvers.descent import MOST_DRIFT, ROUNDING, SLOW, TOLERANCE, descend
 from gridtrack.solvers.least_squares import Evaluation, Iterate, LeastSquares
 from gridtrack.solvers.linearisation import Linearisation
 
-TOLERANCE = 1e-8  # of the last step, in radians and per unit; the error left is smaller
 _GOOD_ENOUGH = 1e-6  # of J, where the tolerance is out of reach: a thousandth of a deviation
-_MOST_DRIFT = 0.05  # the reach from the factor's state, within which its variances hold to a few %
 _LONGEST_REACH = 0.8  # further, a sine is nothing like its tangent
 _LENGTHS = (1.0, 0.3, 0.1, 0.01, 0.001)
-_ROUNDING = 1e-9  # of the merit
-_SLOW = 0.3  # a step this share of the last is worth a new factor
 # Near a stiff row a good step can raise J for a moment, so the first few are taken on trust.
 _TRUSTED_FACTORS = 6
 _RUNAWAY = 1e6
@@ -38,9 +36,14 @@ class _Pair(NamedTuple):
 def minimise(
     problem: LeastSquares, x: Floats, shift: Floats, linear: Linearisation | None, rotations: int
 ) -> Iterate:
+    if is_plain := linear is not None and problem.is_plain:
+        assert linear is not None
+        if (end := descend(problem, x, shift, linear)).converged:
+            return end
+        x = end.here.x
     here, pairs = problem.at(x), list[_Pair]()
     before: tuple[Floats, Floats, Floats] | None = None
-    renew = linear is None or _has_drifted(problem, x, linear)
+    renew = linear is None or is_plain or _has_drifted(problem, x, linear)
     # Each new factor that does not cure slowness earns the next one a longer trial.
     age, patience, factors, last_size = 0, 2, 0, float("inf")
     for _ in range(_MOST_STEPS):
@@ -67,24 +70,22 @@ def minimise(
         if (there is None and renew) or factors > _MOST_FACTORS:
             break
         before, here, age = (here.x, pull, step), there or here, age + 1
-        is_slow = age > patience and size > max(_SLOW * last_size, 30 * TOLERANCE)
+        is_slow = age > patience and size > max(SLOW * last_size, 30 * TOLERANCE)
         patience = min(3 * patience, _MEMORY) if is_slow else patience
         renew = there is None or is_slow or (size > 1e-3 and _has_drifted(problem, here.x, linear))
         last_size = size
     assert linear is not None
-    return Iterate(
-        here, shift, linear, abs(inner(step, pull)) < _GOOD_ENOUGH and size < _MOST_DRIFT
-    )
+    return Iterate(here, shift, linear, abs(inner(step, pull)) < _GOOD_ENOUGH and size < MOST_DRIFT)
 
 
 def shortened(problem: LeastSquares, step: Floats) -> Floats:
     if problem.method == "dc" or problem.size(step) < _LONGEST_REACH / 2:
         return step
-    return step * min(1.0, _LONGEST_REACH / max(problem.reach(step), _ROUNDING))
+    return step * min(1.0, _LONGEST_REACH / max(problem.reach(step), ROUNDING))
 
 
 def _has_drifted(problem: LeastSquares, x: Floats, linear: Linearisation) -> bool:
-    return problem.method == "full" and not problem.reach(x - linear.at) < _MOST_DRIFT
+    return problem.method == "full" and not problem.reach(x - linear.at) < MOST_DRIFT
 
 
 def _search_line(
@@ -97,7 +98,7 @@ def _search_line(
     merit = problem.merit(here, shift)
     for length in lengths:
         there = problem.at(here.x + length * direction)
-        if problem.merit(there, shift) < merit + _ROUNDING * (1 + abs(merit)):
+        if problem.merit(there, shift) < merit + ROUNDING * (1 + abs(merit)):
             return there
     return None
 

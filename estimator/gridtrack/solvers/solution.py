@@ -5,19 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats, inner
+from gridtrack.arrays import Bools, Floats
+from gridtrack.compiled import inner, kernel
 from gridtrack.givens.factor import Variances
 from gridtrack.model.rows import Model
 from gridtrack.observability.coverage import Coverage
 from gridtrack.options import Method
 from gridtrack.solvers.frame import CLEAR_SIGMAS, LIT_PU, Frame
-from gridtrack.solvers.linearisation import Linearisation
+from gridtrack.solvers.linearisation import CHECKABLE, Linearisation
 from gridtrack.solvers.problem import Problem
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.start import Start
-
-# A row whose residual keeps less than this share of its variance cannot be checked.
-CHECKABLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ class Solution:
     @property
     def warm(self) -> Start:
         """A start for the next solve. What a diverged iteration leaves could mislead it."""
-        if not (self.converged and self.coverage.known.any()):
+        if not (self.converged and self.frame.sees_anything):
             return self.cold
         return Start(self.frame, self.x, self.shift, self.linear, self.linear.factor.rotations)
 
@@ -75,30 +73,59 @@ class Solution:
     def lit_but_dead(self) -> Bools:
         """By row: a meter that shows a voltage at a bus that no source reaches."""
         scan, energised = self.scan, self.frame.islands.energised
-        if energised.all():
-            return np.zeros_like(scan.live)
+        if self.frame.all_energised:
+            return np.zeros(len(scan.live), np.bool_)
         lit = scan.live & ~scan.outdated & self.model.traits.is_magnitude
         lit &= scan.value > np.maximum(LIT_PU, CLEAR_SIGMAS * scan.sigma)
         return lit & ~energised[self.model.bus]
 
     @cached_property
     def variances(self) -> Variances:
-        needed_to = 0.01 * CHECKABLE * self.scan.sigma**2
-        needed_to[self.problem.constraints] = np.inf
-        return self.linear.variances(needed_to)
+        return self.linear.variances(self.scan.sigma, self.problem.constraints)
 
-    @cached_property
+    @property
     def residual_variance(self) -> Floats:
         """Infinite where the others cannot check a row, and for priors and constraints in force."""
-        own, fitted, used = self.scan.sigma**2, self.variances.of_row, self.used
-        omega = np.where(used, own - fitted, own + fitted)
-        checkable = (used | self.scan.left_out) & self.coverage.predictable
-        checkable[self.problem.priors] = False
-        checkable &= omega > CHECKABLE * own
-        checkable[self.problem.constraints] &= ~used[self.problem.constraints]
-        return np.where(checkable, omega, np.inf)
+        return self._judged[0]
 
-    @cached_property
+    @property
     def normalized(self) -> Floats:
         """Each residual over its deviation; zero where the row cannot be checked."""
-        return self.residual / np.sqrt(self.residual_variance)
+        return self._judged[1]
+
+    @cached_property
+    def _judged(self) -> tuple[Floats, Floats]:
+        scan, priors = self.scan, self.problem.priors
+        rows = self.used, scan.left_out, self.coverage.predictable, priors.start, priors.stop
+        return _judge(self.residual, scan.sigma, self.variances.of_row, *rows)
+
+    def without_factor(self) -> "Solution":
+        """Small enough to keep. Everything but `linear` and `warm` still works."""
+        if self.converged:
+            _ = self.variances
+        light = object.__new__(Solution)
+        vars(light).update(vars(self), linear=None)
+        return light
+
+
+@kernel
+def _judge(
+    residual: Floats,
+    sigma: Floats,
+    fitted: Floats,
+    used: Bools,
+    left_out: Bools,
+    predictable: Bools,
+    points: int,
+    constraints: int,
+) -> tuple[Floats, Floats]:
+    variance, normalized = np.full(len(sigma), np.inf), np.zeros(len(sigma))
+    for row in range(len(sigma)):
+        own = sigma[row] * sigma[row]
+        omega = own - fitted[row] if used[row] else own + fitted[row]
+        is_asked = (
+            (used[row] or left_out[row]) if row < points else row >= constraints and left_out[row]
+        )
+        if is_asked and predictable[row] and omega > CHECKABLE * own:
+            variance[row], normalized[row] = omega, residual[row] / np.sqrt(omega)
+    return variance, normalized

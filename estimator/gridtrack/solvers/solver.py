@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import kernel
+from gridtrack.model.columns import ANGLE, MAGNITUDE, WIDTH
 from gridtrack.network.parameters import Parameters
 from gridtrack.options import Method
 from gridtrack.solvers.decoupled import alternate
@@ -144,17 +146,19 @@ class Solver:
 
     def _framed(self, scan: Scan, start: Start | None, expect_all: bool = False) -> Start:
         frame = self.frame(scan, start.frame if start else None, expect_all=expect_all)
-        return carried_over(start, frame, scan.value * scan.live) if start else Start(frame)
+        if start is None or start.frame is frame:
+            return start or Start(frame)
+        return carried_over(start, frame, scan.value * scan.live)
 
     def _first_state(self, problem: LeastSquares, start: Start) -> tuple[Floats, Floats]:
         frame, scan = problem.frame, problem.scan
         in_force = problem.weight[problem.constraints] > 0
         shift = np.where(in_force, 0.0 if start.shift is None else start.shift, 0.0)
+        if start.x is not None and not len(frame.model.current_angle_rows):
+            return start.x, shift
         model, value = frame.model, scan.value * scan.live
-        if start.x is not None:
-            # The common clock turns, and a current's rows turn with their readings.
-            turns = len(model.current_angle_rows)
-            return aligned(start.x.copy(), frame, value) if turns else start.x, shift
+        if start.x is not None:  # the common clock turns, and a current's rows with their readings
+            return aligned(start.x.copy(), frame, value), shift
         x = aligned(flat_start(frame), frame, value)
         # At a flat start a current has no direction yet, so the rows that need one sit out a step.
         usable = frame.coverage.usable
@@ -197,9 +201,21 @@ def _is_a_state(problem: LeastSquares, end: Iterate) -> bool:
         return False  # as many equations as unknowns, and they have no solution
     if not end.converged or end.linear.factor.rank < frame.unknown_count:
         return False
-    model, x = frame.model, end.here.x
-    across = abs(model.across(x))
-    in_view = frame.closed[: len(across)] & frame.coverage.branch_known
-    known = model.columns.magnitudes(frame.coverage.known)
-    is_wound = (across[in_view] > _WIDEST_ANGLE_RAD).any()
-    return bool((model.columns.magnitudes(x)[known] > 0).all() and not is_wound)
+    model, coverage = frame.model, frame.coverage
+    branches = model.terminal_node, frame.closed, coverage.branch_known
+    return _is_unwound(end.here.x, model.node_count, coverage.known, *branches)
+
+
+@kernel
+def _is_unwound(
+    x: Floats, nodes: int, known: Bools, node: Ints, closed: Bools, in_view: Bools
+) -> bool:
+    """Whether magnitudes are positive, and no branch has a whole turn across it."""
+    for column in range(MAGNITUDE, WIDTH * nodes, WIDTH):
+        if known[column] and not x[column] > 0:
+            return False
+    for branch in range(len(in_view)):
+        across = x[WIDTH * node[2 * branch] + ANGLE] - x[WIDTH * node[2 * branch + 1] + ANGLE]
+        if closed[branch] and in_view[branch] and abs(across) > _WIDEST_ANGLE_RAD:
+            return False
+    return True

@@ -7,7 +7,8 @@ readings show, and when the diagnosis finds that the grid has moved on from it: 
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.arrays import Bools, Floats
+from gridtrack.compiled import kernel
 from gridtrack.memory import Remembers
 from gridtrack.options import Options
 from gridtrack.timeline.latest import Latest
@@ -23,6 +24,7 @@ _CORRELATION_ALLOWANCE = 2.0
 _JUMP_REMEMBERED = 5  # reports, over which the evidence on an error may gather
 _FEW = 3  # so many jumps are bad meters; more are a moving grid
 _MOVED = 4.0  # a change with this many times the variance of noise bears an excuse out
+(_VALUE, _DOUBT, _REPORTS, _EXCESS, _EXPOSURE, _SINCE_JUMP, _TIME, _PREVIOUS, _EXCUSED) = range(9)
 
 
 class Ageing(Remembers):
@@ -38,12 +40,15 @@ class Ageing(Remembers):
         # A held value is anywhere within the deadband of the present one.
         self.deadband_variance = (points.deadband * points.to_pu) ** 2 / 3
         self._has_deadband = bool(points.deadband.any())
-        self._value, self._doubt = np.zeros((2, count))
-        self._time, self.previous_time = np.full((2, count), -np.inf)
-        self._reports, self._excess, self._exposure = np.zeros((3, count))
-        self._excused_at = np.full(count, np.inf)
+        self._table: Floats = np.zeros((9, count))
+        self._value, self._doubt, self._reports, self._excess, self._exposure = self._table[
+            :_SINCE_JUMP
+        ]
+        self._since_jump: Floats = self._table[_SINCE_JUMP]  # reports
+        self._time, self.previous_time, self._excused_at = self._table[_TIME:]
+        self._time[:], self.previous_time[:], self._excused_at[:] = -np.inf, -np.inf, np.inf
+        self._has_on_change = bool(on_change.any())
         self._refuted = np.zeros(count, np.bool_)  # was excused, but had not moved
-        self._since_jump = np.zeros(count)  # reports
         self.new = np.zeros(count, np.bool_)  # arrived in the last scan that brought anything
         self.leftover = np.zeros(count, np.bool_)
         self.has_leftovers = False
@@ -61,21 +66,27 @@ class Ageing(Remembers):
     def close_scan(self, live: Bools, blamed: Bools, now: float) -> None:
         """Learn from the readings that arrived, and sort the live ones into new and left over."""
         latest, options, movement, self._now = self._latest, self._options, 0.0, now
-        if latest.arrived.any():
-            self.new[:] = new = latest.arrived
-            first, newest = latest.time.min(initial=np.inf, where=new), latest.time.max()
+        if np.count_nonzero(latest.arrived):
+            self.new[:] = latest.arrived
+            believed = live & ~blamed
+            readings = latest.value, latest.sigma, latest.time, latest.good, latest.outdated
+            kinds = self.new, believed & ~self._on_change, self._refuted, self._switched_at
+            squared, first, newest, told = _learn(*readings, *kinds, self._table)
             # Points that reported twice show that the scan holds an earlier one.
-            span_s = options.scan_window_s if latest.lapped.any() else options.longest_scan_s
-            self._scan_start = float(max(first, newest - span_s))
-            latest.outdated[new & (latest.time < self._switched_at)] = True
-            movement = self._learn(np.flatnonzero(new), live & ~blamed)
-        # An on-change point that has not reported by now has not moved.
-        lapsed = self._on_change & (self._excused_at < now - options.fresh_for_s)
-        self._doubt[lapsed], self._excused_at[lapsed], self._refuted[lapsed] = 0.0, np.inf, True
-        if now > self._switched_at + options.fresh_for_s:
-            latest.outdated[self._on_change] = False
+            span_s = (
+                options.scan_window_s if np.count_nonzero(latest.lapped) else options.longest_scan_s
+            )
+            self._scan_start = max(first, newest - span_s)
+            if _FEW < told < np.count_nonzero(believed):
+                movement = self._movement(squared)
+        if self._has_on_change:
+            # One that has not reported by now has not moved.
+            lapsed = self._on_change & (self._excused_at < now - options.fresh_for_s)
+            self._doubt[lapsed], self._excused_at[lapsed], self._refuted[lapsed] = 0.0, np.inf, True
+            if now > self._switched_at + options.fresh_for_s:
+                latest.outdated[self._on_change] = False
         self.leftover = live & ((latest.time < self._scan_start) | latest.outdated)
-        self.has_leftovers = bool(self.leftover.any())
+        self.has_leftovers = bool(np.count_nonzero(self.leftover))
         if movement:
             older = self.leftover & ~self.new & ~self._on_change
             self._doubt[older] = np.minimum(self._doubt[older] + movement, 1.0)
@@ -88,14 +99,17 @@ class Ageing(Remembers):
     @property
     def creeping(self) -> Bools:
         """The new readings that have come to their values without a jump."""
-        return self.new & ~self._refuted & (self._since_jump >= _JUMP_REMEMBERED)
+        return self.new & ~self._refuted & np.greater_equal(self._since_jump, _JUMP_REMEMBERED)
 
     @property
     def in_doubt(self) -> Bools:
         """The readings that are known to be out of date."""
-        return self.leftover & (self._latest.outdated | (self._doubt > 0))
+        is_doubted: Bools = self._doubt > 0
+        return self.leftover & (self._latest.outdated | is_doubted)
 
     def next_lapse(self) -> float:
+        if not self._has_on_change:
+            return np.inf
         return float(self._excused_at.min(initial=np.inf, where=self._on_change)) + (
             self._options.fresh_for_s
         )
@@ -136,44 +150,57 @@ class Ageing(Remembers):
         """The variance that each point gains in a second; zero until its changes show one."""
         shown = self._excess > _SIGNIFICANT * np.sqrt(2 * self._reports)
         shown &= self._reports >= _LEAST_REPORTS
-        return np.divide(self._excess, self._exposure, np.zeros(len(shown)), where=shown)
+        rate = np.zeros(len(shown))
+        np.divide(self._excess, self._exposure, rate, where=shown)
+        return rate
 
-    def _learn(self, rows: Ints, believed: Bools) -> float:
-        """Take in these points' changes. Return the share of its size by which the grid moved."""
-        latest = self._latest
-        interval_s, change = (
-            latest.time[rows] - self._time[rows],
-            latest.value[rows] - self._value[rows],
-        )
-        noise = 2 * latest.sigma[rows] ** 2
-        was_excused = np.isfinite(self._excused_at[rows])
-        has_moved = change**2 > _MOVED * noise
-        self._refuted[rows] = ~has_moved & (was_excused | self._refuted[rows])
-        self._doubt[rows], self._excused_at[rows] = 0.0, np.inf
-        since_jump = np.where(change**2 > _LARGEST_CHANGE * noise, 0, self._since_jump[rows] + 1)
-        self._since_jump[rows] = np.where(interval_s < np.inf, since_jump, _JUMP_REMEMBERED - 1)
-        later = rows[interval_s > 0]
-        self.previous_time[later] = self._time[later]
-        self._value[rows] = latest.value[rows]
-        self._time[rows] = np.where(latest.good[rows], latest.time[rows], -np.inf)
-
-        told = believed[rows] & ~self._on_change[rows] & (interval_s > 0) & (interval_s < np.inf)
-        rows, interval_s, noise = rows[told], interval_s[told], noise[told]
-        squared = change[told] ** 2
-        so_far = np.maximum(self._excess[rows], 0) / np.maximum(self._exposure[rows], 1e-300)
-        expected = noise + so_far * interval_s
-        excess = np.minimum(squared, _LARGEST_CHANGE * expected) / noise - 1
-        for total, term in (
-            (self._reports, 1.0),
-            (self._excess, excess),
-            (self._exposure, interval_s / noise),
-        ):
-            total[rows] = _FORGETTING * total[rows] + term
-        if len(rows) == np.count_nonzero(believed) or len(rows) <= _FEW:
-            return 0.0
-        usual = noise + self._rate()[rows] * interval_s
-        kept = np.argsort(-squared / usual)[_FEW:]
-        excess_sum = (squared / usual - 1)[kept].sum()
+    def _movement(self, squared: Floats) -> float:
+        """The share of its size by which the grid has moved, from each point's squared change."""
+        rows = np.flatnonzero(squared >= 0)
+        interval_s = self._time[rows] - self.previous_time[rows]
+        usual = 2 * self._latest.sigma[rows] ** 2 + self._rate()[rows] * interval_s
+        kept = np.argsort(-squared[rows] / usual)[_FEW:]
+        excess_sum = (squared[rows] / usual - 1)[kept].sum()
         if excess_sum <= _SIGNIFICANT * np.sqrt(2 * len(kept)):
             return 0.0
         return float(2 * np.sqrt(excess_sum / (self.size()[rows] ** 2 / usual)[kept].sum()))
+
+
+@kernel
+def _learn(
+    value: Floats,
+    sigma: Floats,
+    time: Floats,
+    good: Bools,
+    outdated: Bools,
+    new: Bools,
+    telling: Bools,
+    refuted: Bools,
+    switched_at: float,
+    table: Floats,
+) -> tuple[Floats, float, float, int]:
+    """Take in the new readings' changes. Return the squares of those that tell of the grid, or -1;
+    the time of the first new reading and of the newest of all; and how many tell."""
+    squared, first, newest, told = np.full(len(new), -1.0), np.inf, -np.inf, 0
+    for row in range(len(new)):
+        newest = max(newest, time[row])
+        if not new[row]:
+            continue
+        first, outdated[row] = min(first, time[row]), outdated[row] or time[row] < switched_at
+        interval_s, noise = time[row] - table[_TIME, row], 2 * sigma[row] * sigma[row]
+        change = (value[row] - table[_VALUE, row]) ** 2
+        refuted[row] = change <= _MOVED * noise and (refuted[row] or table[_EXCUSED, row] < np.inf)
+        since_jump = 0 if change > _LARGEST_CHANGE * noise else table[_SINCE_JUMP, row] + 1
+        table[_SINCE_JUMP, row] = since_jump if interval_s < np.inf else _JUMP_REMEMBERED - 1
+        if interval_s > 0:
+            table[_PREVIOUS, row] = table[_TIME, row]
+        table[_VALUE, row], table[_TIME, row] = value[row], time[row] if good[row] else -np.inf
+        table[_DOUBT, row], table[_EXCUSED, row] = 0.0, np.inf
+        if telling[row] and 0 < interval_s < np.inf:
+            squared[row], told = change, told + 1
+            rate = max(table[_EXCESS, row], 0.0) / max(table[_EXPOSURE, row], 1e-300)
+            excess = min(change, _LARGEST_CHANGE * (noise + rate * interval_s)) / noise - 1
+            table[_REPORTS, row] = _FORGETTING * table[_REPORTS, row] + 1
+            table[_EXCESS, row] = _FORGETTING * table[_EXCESS, row] + excess
+            table[_EXPOSURE, row] = _FORGETTING * table[_EXPOSURE, row] + interval_s / noise
+    return squared, first, newest, told

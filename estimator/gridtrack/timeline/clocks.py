@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import kernel
 from gridtrack.memory import Remembers
 from gridtrack.options import Options
 from gridtrack.timeline.door import TIMED, UNTIMED, WAITED_UNTIMED, WENT_BACK, Door
@@ -117,24 +118,23 @@ class Clocks(Remembers):
 
     def strays(self, alive: Bools) -> list[Stray]:
         offset = self._door.offset
-        is_off = alive & (abs(offset - self.lead) > self.near_s)
-        if not is_off.any():
+        if not np.count_nonzero(offset != self.lead):
             return []
+        is_off = alive & (abs(offset - self.lead) > self.near_s)
         return [
             Stray(np.flatnonzero(is_off & (offset == one)), self.lead - one)
             for one in np.unique(offset[is_off & self._has_held]).tolist()
         ]
 
     def _advance(self, rows: Ints, time: Floats) -> None:
-        door, newest = self._door, float(time.max())
+        door = self._door
+        clock = door.arrival, door.stamp, door.offset, self.lead, float(self._window_s)
+        newest, arrival, stamp = _newest(rows, time, *clock)
         if newest >= self.anchor:
-            arrival = door.arrival[rows[time == newest]].max()
-            self.anchor, self._anchor_arrival = newest, float(arrival)
+            self.anchor, self._anchor_arrival = newest, arrival
         if newest >= self.head:
             self.head, self.head_arrival = newest, self._anchor_arrival
-            on_lead = (door.offset[rows] == self.lead) & (time >= newest - self._window_s)
-            stamps = door.stamp[rows[on_lead]]
-            self.head_stamp = float(stamps.max()) if len(stamps) else newest - self.lead
+            self.head_stamp = stamp if stamp > -math.inf else newest - self.lead
 
     def _judge(self, rows: Ints, time: Floats, held: Floats, voters: Bools) -> Floats:
         """The times of timed readings, after giving new offsets to the clocks that need them."""
@@ -227,3 +227,25 @@ class Clocks(Remembers):
         followers[arrived] = False
         door.offset[followers], door.stamp[followers] = lead, -np.inf
         return float(door.late_since[restarted].min()) if restarted.any() else math.nan
+
+
+@kernel
+def _newest(
+    rows: Ints,
+    time: Floats,
+    arrival: Floats,
+    stamp: Floats,
+    offset: Floats,
+    lead: float,
+    window_s: float,
+) -> tuple[float, float, float]:
+    """The newest time, when it arrived, and the newest stamp beside it on the lead clock."""
+    newest = arrived_at = on_lead = -np.inf
+    for k in range(len(rows)):
+        newest = max(newest, time[k])
+    for k, row in enumerate(rows):
+        if time[k] == newest and (math.isnan(arrival[row]) or arrival[row] > arrived_at):
+            arrived_at = arrival[row]
+        if offset[row] == lead and time[k] >= newest - window_s:
+            on_lead = max(on_lead, stamp[row])
+    return newest, arrived_at, on_lead

@@ -66,7 +66,9 @@ class Latest(Remembers):
         return self.points.offset_pu + self.sent * self.points.to_pu - self.value
 
     def check(self, readings: Readings) -> None:
-        if len(readings) and not 0 <= readings.point.min() <= readings.point.max() < len(self.time):
+        if _are_sound(*readings.columns, len(self.time)):
+            return
+        if not 0 <= readings.point.min() <= readings.point.max() < len(self.time):
             raise InputError("a reading's point index is outside the points table")
         for wrong, cause in (
             (~np.isfinite(readings.value) & readings.good, "the value is not a finite number"),
@@ -76,6 +78,17 @@ class Latest(Remembers):
             if wrong.any():
                 names = (self.points.ids[point] for point in readings.point[wrong][:10])
                 raise InputError(*(f"point {name!r}: {cause}" for name in names))
+
+
+@kernel
+def _are_sound(
+    point: Ints, value: Floats, time: Floats, sigma: Floats, good: Bools, count: int
+) -> bool:
+    faults = 0
+    for k in range(len(point)):
+        faults += (point[k] < 0) | (point[k] >= count) | (sigma[k] <= 0)
+        faults += (good[k] & ~(abs(value[k]) < np.inf)) | (abs(time[k]) == np.inf)
+    return faults == 0
 
 
 @inlined

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import kernel
 from gridtrack.errors import InputError, suggestion
 from gridtrack.memory import Match, Memory, Remembers
 from gridtrack.model.points import Points
@@ -84,7 +85,7 @@ class Timeline(Remembers):
         count, newest = take_many(*readings.columns, self.newest_stamp, changed, *self._tables)
         self.skipped += len(readings) - count
         self._newest_stamp = max(self._newest_stamp, newest)
-        return np.flatnonzero(changed)
+        return changed.nonzero()[0]
 
     def extend(
         self, readings: Readings, arrival: Floats, waited: bool, start: int
@@ -98,20 +99,17 @@ class Timeline(Remembers):
         )
         self.skipped += stop - start - news
         self._was_cut_short = closes and stop < len(readings)
-        return stop, np.flatnonzero(changed), closes
+        return stop, changed.nonzero()[0], closes
 
     def stamps(self, rows: Ints | slice = _ALL) -> Floats:
         """The time of these points' readings on the lead clock; NaN before the first."""
         door, latest, lead = self._door, self.latest, self.clocks.lead
-        stamp, time = door.stamp[rows], latest.time[rows]
-        # A reading's own stamp is free of rounding, and stands until its scan closes.
-        is_own = latest.arrived[rows] | (stamp + lead == time)
-        stamp = np.where(is_own, stamp + (door.offset[rows] - lead), time - lead)
-        is_untimed = (
-            latest.arrived[rows] & (door.manner[rows] >= UNTIMED) & (door.manner[rows] != WAITED)
-        )
-        stamp = np.where(is_untimed, self.clocks.present(door.arrival[rows]) - lead, stamp)
-        return np.where(stamp > -np.inf, stamp, np.nan)
+        stamps, any_open = _stamps(door.stamp, door.offset, latest.time, latest.arrived, lead)
+        if any_open:
+            is_untimed = latest.arrived & (door.manner >= UNTIMED) & (door.manner != WAITED)
+            stamps[is_untimed] = self.clocks.present(door.arrival[is_untimed]) - lead
+            stamps[stamps == -np.inf] = np.nan
+        return stamps[rows]
 
     def admit_switch(
         self, switch: int, closed: bool | None, stamp: float, arrival: float, waited: bool
@@ -149,10 +147,12 @@ class Timeline(Remembers):
         """
         latest, clocks = self.latest, self.clocks
         head_before, stamp_before = clocks.head, clocks.head_stamp
-        if len(rows := np.flatnonzero(latest.arrived)):
-            has_newcomers = (latest.time[rows] == -np.inf).any()
+        if len(rows := latest.arrived.nonzero()[0]):
+            has_newcomers = np.count_nonzero(latest.arrived & (latest.time == -np.inf))
             voters = (latest.arrived | ~self.expired) & ~self.on_change
-            voters = voters if voters.any() else latest.arrived | np.isfinite(latest.time)
+            voters = (
+                voters if np.count_nonzero(voters) else latest.arrived | np.isfinite(latest.time)
+            )
             latest.time[rows], new_run_since = clocks.give_times(rows, latest.time, voters)
             if has_newcomers and math.isfinite(head_before) and math.isfinite(clocks.head_arrival):
                 self._filling_until = clocks.head + self._options.longest_scan_s
@@ -168,16 +168,15 @@ class Timeline(Remembers):
         self.now = self.now if math.isfinite(self.now) else 0.0
         if self.has_begun:
             np.minimum(self._awaited_since, clocks.head, out=self._awaited_since)
-        expires_at = self._last_heard() + self._options.stale_after_s
-        expires_at[latest.given_up] = -np.inf
-        expires_at[self.suspended | latest.points.forecast] = np.inf
-        self.expired[:] = expires_at < self.now
+        silence = self._last_heard(), latest.given_up, self.suspended | latest.points.forecast
+        self._next_expiry = _expire(
+            *silence, float(self._options.stale_after_s), self.now, self.expired
+        )
         new = latest.arrived.copy()
         ages = latest.good & ~(self.expired | self.suspended | self._holds)
         self.ageing.close_scan(ages, blamed, self.now)
         latest.arrived[:] = latest.lapped[:] = False
         self._newest_stamp = -math.inf
-        self._next_expiry = float(expires_at.min(initial=np.inf, where=~self.expired))
         return new
 
     def begin_scan(self) -> None:
@@ -223,7 +222,7 @@ class Timeline(Remembers):
         """An on-change point is heard with the rest of its source, or else for ever."""
         time = self.latest.time
         heard = np.where(time > -np.inf, time, self._awaited_since)
-        if self.on_change.any():
+        if np.count_nonzero(self.on_change):
             of_source = np.full(self._source.max() + 2, -np.inf)
             np.maximum.at(of_source, self._source, heard)
             has_pulse = np.isin(self._source, self._source[~self.on_change]) & (self._source >= 0)
@@ -266,6 +265,33 @@ class Timeline(Remembers):
         super().recall(memory, points)
         for name, part in self._parts().items():
             part.recall(memory.get(name, {}), points)
+
+
+@kernel
+def _stamps(
+    stamp: Floats, offset: Floats, time: Floats, arrived: Bools, lead: float
+) -> tuple[Floats, bool]:
+    """Also whether any reading belongs to the open scan."""
+    stamps, any_open = np.empty(len(time)), False
+    for row in range(len(time)):
+        # A reading's own stamp is free of rounding, and stands until its scan closes.
+        is_own, skew = arrived[row] or stamp[row] + lead == time[row], offset[row] - lead
+        at = (stamp[row] + skew if skew else stamp[row]) if is_own else time[row] - lead
+        stamps[row], any_open = at if at > -np.inf else np.nan, any_open or arrived[row]
+    return stamps, any_open
+
+
+@kernel
+def _expire(
+    heard: Floats, given_up: Bools, exempt: Bools, stale_after_s: float, now: float, expired: Bools
+) -> float:
+    """Return when the next point expires."""
+    earliest = np.inf
+    for row in range(len(heard)):
+        at = np.inf if exempt[row] else -np.inf if given_up[row] else heard[row] + stale_after_s
+        expired[row] = at < now
+        earliest = earliest if expired[row] else min(earliest, at)
+    return earliest
 
 
 def _matching(points: Points, options: Options) -> Bools:

@@ -1,5 +1,7 @@
 """Snapshots against an independent estimator and published figures."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -8,7 +10,9 @@ import gridtrack
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import standard_plan
 from gridtrack.model.rows import true_readings
-from tests.support.grids import Grid, plan, standard
+from gridtrack.solvers.descent import descend
+from gridtrack.solvers.least_squares import LeastSquares
+from tests.support.grids import Grid, feed, plan, standard, thinned
 from tests.support.reference import Reference, assert_same_state, read_case
 
 
@@ -252,3 +256,32 @@ def test_no_readings_give_no_state():
     result = standard("case14").estimate({})
     assert not result.observable and not result.converged and np.isnan(result.vm_pu).all()
     assert [alarm.kind for alarm in result.alarms] == ["unobservable"]
+
+
+@pytest.mark.parametrize("redundancy", [1.6, 3.0])
+def test_the_compiled_descent_ends_where_the_plain_iteration_does(redundancy, rng):
+    grid = thinned(standard("case30"), rng, redundancy)
+    solver, points = grid.tracker()._settler.solver, grid.points
+    scans = [
+        solver.scan(
+            one.noisy(rng) * points.to_pu,
+            points.sigma * points.to_pu,
+            points.sigma > 0,
+            grid.closed,
+        )
+        for one in (grid, grid.but(load_scale=1.03))
+    ]
+    first, plain = (solver.solve(scan) for scan in scans)
+    end = descend(
+        LeastSquares(first.frame, scans[1], "full", False), first.x, first.shift, first.linear
+    )
+    assert end.converged and abs(end.here.x - plain.x).max() < 1e-8
+
+
+def test_fields_that_are_built_when_read_are_those_of_their_own_scan(rng):
+    grid = standard("case14")
+    tracker, values = grid.tracker(), grid.noisy(rng)
+    late, at_once = feed(tracker, values, 0), copy.deepcopy(feed(grid.tracker(), values, 0))
+    feed(tracker, grid.but(load_scale=1.3).noisy(rng), 1)
+    for table in ("bus_table", "branch_table", "point_table"):
+        np.testing.assert_equal(getattr(late, table)(), getattr(at_once, table)())

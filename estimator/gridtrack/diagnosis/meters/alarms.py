@@ -14,7 +14,8 @@ from gridtrack.diagnosis.prices import FEW, WILD
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import Points
 from gridtrack.model.wording import amount, bus_words, point_words
-from gridtrack.solvers.solution import CHECKABLE, Solution
+from gridtrack.solvers.linearisation import CHECKABLE
+from gridtrack.solvers.solution import Solution
 
 _ACTIONS = {
     "kept": " No point can be spared here, so the error stays in the estimate.",
@@ -46,7 +47,7 @@ class MeterAlarms:
         """`impossible` marks, by point, the values that never reached the fit."""
         solution, known = verdict.solution, self._alarms
         remedy = "recovered" if screen.solver.recover else "removed"
-        actions = dict.fromkeys(np.flatnonzero(solution.scan.left_out).tolist(), remedy)
+        actions = dict.fromkeys(solution.scan.left_out.nonzero()[0].tolist(), remedy)
         actions |= dict.fromkeys(verdict.kept, "kept")
         # Noise decides which member of a critical set comes out on top.
         ids, groups = solution.problem.points.ids, dict[str, Alarm]()
@@ -63,7 +64,7 @@ class MeterAlarms:
         actions = {row: action for row, action in actions.items() if row not in excused}
         self._wrong_forecasts = sorted({row for rows in excused.values() for row in rows})
         self.waiting = [r for r in actions if not (r in known or self._record.is_confirmed(r))]
-        actions |= dict.fromkeys(np.flatnonzero(impossible).tolist(), "impossible")
+        actions |= dict.fromkeys(impossible.nonzero()[0].tolist(), "impossible")
         self._alarms = {
             row: known.get(row) or _describe(solution, row, action)
             for row, action in actions.items()
@@ -168,7 +169,7 @@ def _describe_constraint(solution: Solution, row: int, action: str) -> Alarm:
 
 def _lit_but_dead(solution: Solution) -> list[Alarm]:
     """One alarm for each dead island in which a voltage is read."""
-    if not len(rows := np.flatnonzero(solution.lit_but_dead)):
+    if not len(rows := solution.lit_but_dead.nonzero()[0]):
         return []
     points, bus, network = solution.problem.points, solution.model.bus, solution.model.network
     island, alarms = solution.frame.islands.of_bus[bus[rows]], []

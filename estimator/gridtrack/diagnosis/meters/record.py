@@ -100,9 +100,11 @@ class Record(Remembers):
         self.rows_left_out[:] = solution.scan.left_out
         if self._carries and solution.converged:
             self._carry(solution, np.flatnonzero(new & ~solution.problem.points.forecast))
+        was_blamed = self._blamed_at < np.inf
+        if not (verdict.blamed or np.count_nonzero(was_blamed)):
+            return
         blamed = self.left_out.copy()
         blamed[[row for row in verdict.kept if row < len(blamed)]] = True
-        was_blamed = self._blamed_at < np.inf
         if (freed := was_blamed & ~blamed).any():
             self._blamed_at[freed], self.error[freed], self._waits_until[freed] = (
                 np.inf,

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridtrack.arrays import Floats
+from gridtrack.arrays import Bools, Floats
+from gridtrack.compiled import kernel
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.meters.identify import Suspect, closest_rival, identify
 from gridtrack.diagnosis.prices import (
@@ -56,7 +57,7 @@ class Screen:
     def is_clean(self, solution: Solution, margin: float = 1.0) -> bool:
         if not (solution.converged and self.objective_passes(solution)):
             return False
-        return not ((solution.normalized**2 > margin * self.limit) & solution.used).any()
+        return not _any_over(solution.normalized, solution.used, self.limit, margin)
 
     def judged(self, solution: Solution) -> Solution:
         """One that fails, or nearly, gets the full model's factor at the optimum."""
@@ -174,3 +175,11 @@ class Screen:
                     break
         rescued = solver.solve(scan, start)
         return rescued if rescued.converged else failed
+
+
+@kernel
+def _any_over(normalized: Floats, used: Bools, limit: Floats, margin: float) -> bool:
+    count = 0
+    for row in range(len(used)):
+        count += used[row] & (normalized[row] * normalized[row] > margin * limit[row])
+    return count > 0

@@ -67,6 +67,8 @@ class WrongSwitches:
     def conclude(self, screen: Screen, verdict: Verdict) -> Verdict:
         """Confirm the findings whose readings are in, and try unknown switches the other way."""
         positions, time = self._positions, self._timeline.latest.time
+        if not (positions.findings or positions.unknown):
+            return verdict
         periodic = ~self._timeline.on_change & verdict.solution.used[: len(time)]
         for finding in [one for one in positions.findings if one.unconfirmed_at > -np.inf]:
             if (

@@ -48,7 +48,8 @@ class Positions:
 
     def modelled(self) -> Bools:
         positions = self.reported.copy()
-        positions[list(self.flipped)] ^= True
+        if self.flipped:
+            positions[list(self.flipped)] ^= True
         return positions
 
     def report(self, switch: int, closed: bool | None) -> bool:
