@@ -1,19 +1,14 @@
 """The daemon: broker → backlog → worker → outbox → broker, with HTTP beside them."""
 
 import asyncio
-import contextlib
 import itertools
-import os
-import signal
-import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING
 
 import structlog
 from aiohttp.web import Application, AppRunner
@@ -24,19 +19,19 @@ from gridtrack.errors import InputError
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.results import Checkpoint, Estimate, Suspicion
-from gridtrackd.config.grid import load_grid
-from gridtrackd.config.settings import Settings, ignored_variables, load_settings
+from gridtrackd.config.grid import load_grid, with_lines
+from gridtrackd.config.settings import Settings, load_settings
 from gridtrackd.engine.dispatch import stream_tracker
+from gridtrackd.engine.intake import Intake
 from gridtrackd.engine.publisher import Publisher, Result, alarm_result
+from gridtrackd.engine.threads import first_of, in_thread
 from gridtrackd.engine.worker import Worker
-from gridtrackd.ingest.backlog import Backlog, Clock
-from gridtrackd.ingest.decoder import subscriptions
 from gridtrackd.mqtt import client as mqtt_client
-from gridtrackd.mqtt.link import Link
-from gridtrackd.mqtt.outbox import Outbox, Outgoing
+from gridtrackd.mqtt.link import NOT_CONNECTED_YET, Link
+from gridtrackd.mqtt.outbox import Outbox
+from gridtrackd.mqtt.session import Interests, Session
 from gridtrackd.output import logs, systemd
 from gridtrackd.output.metrics import Metrics
-from gridtrackd.output.payloads import SCHEMA, encode
 from gridtrackd.state.store import Store
 from gridtrackd.web import dashboard, routes
 
@@ -45,10 +40,7 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-_THREAD_NAME = "gridtrack-worker"
 _NEED_A_RESTART = ("mqtt", "http", "state")
-
-T = TypeVar("T")
 
 
 class Service:
@@ -56,7 +48,8 @@ class Service:
 
     def __init__(self, settings: Settings, *, config_path: str | Path | None = None) -> None:
         self.settings = settings
-        self.network, self.points = load_grid(settings)
+        with with_lines(Path(config_path)) if config_path else nullcontext():
+            self.network, self.points = load_grid(settings)
         mqtt_client.tls_context(settings.mqtt)  # a bad certificate is bad config, not an outage
         self.metrics = Metrics()
         self.latest: Estimate | None = None
@@ -69,18 +62,16 @@ class Service:
         self._config_path = config_path
         self._callbacks: list[Callable[[Estimate], None]] = []
         self._sequence = itertools.count(1)
-        self._clock = Clock()
-        self._rejections = logs.Allowance(burst=100, per_s=10)
         self._store = Store(settings.state, self.metrics)
-        self._outbox = Outbox(settings.mqtt.prefix, self.metrics)
-        self._backlog = Backlog(settings, self.network, self.points, self.metrics, self._clock)
-        self._link = Link(
-            settings.mqtt, subscriptions(settings), self._receive, self._outbox, self.metrics
+        self._outbox = Outbox(settings.mqtt, self.metrics)
+        self._intake = Intake(
+            settings, self.network, self.points, self._store, self._outbox, self.metrics
         )
+        self._link: Link | None = None
         self._worker: Worker | None = None
         self._stopping = asyncio.Event()
         self._reloading = asyncio.Event()
-        self.metrics.queue_depth.set_function(lambda: self._backlog.depth)
+        self.metrics.queue_depth.set_function(lambda: self._intake.backlog.depth)
         self.metrics.broker_connected.set_function(lambda: self.broker_connected)
         self.metrics.ready.set_function(lambda: self.why_not_ready() is None)
 
@@ -90,11 +81,11 @@ class Service:
 
     @property
     def broker_connected(self) -> bool:
-        return self._link.problem is None
+        return self._link is not None and self._link.problem is None
 
     @property
     def last_reading_at(self) -> float | None:
-        return self._backlog.last_reading_at
+        return self._intake.backlog.last_reading_at
 
     def subscribe(self, callback: Callable[[Estimate], None]) -> None:
         """Have `callback` called on the event loop with every published estimate."""
@@ -117,7 +108,7 @@ class Service:
             return "stopping"
         if self._worker is None:
             return "compiling or loading the numerical kernels"
-        return self.why_unhealthy() or self._link.problem
+        return self.why_unhealthy() or (self._link.problem if self._link else NOT_CONNECTED_YET)
 
     async def run(self) -> None:
         """Serve until `stop`. Raises `InputError` if the config cannot be put to work."""
@@ -128,16 +119,17 @@ class Service:
             self.http_port = await routes.listen(runner, self.settings.http)
             log.info("listening", url=f"http://{self.settings.http.host}:{self.http_port}/")
             checkpoint, unsent = self._store.load()
+            self._intake.resume()
             self.metrics.count_alarms([], checkpoint.alarms)
             self._deliver(alarm_result(unsent, checkpoint.alarms))
             log.info("loading the numerical kernels; the first start compiles them")
-            preparing = _in_thread(self._warm_tracker)
-            await _first_of(preparing, self._stopping)
+            preparing = in_thread(self._warm_tracker)
+            await first_of(preparing, self._stopping)
             if preparing.done():
                 await self._estimate(preparing.result(), checkpoint)
         finally:
             watchdog.cancel()
-            self._backlog.close()
+            await self._intake.close()
             await runner.cleanup()
             if not self.why_unhealthy():  # a stuck worker may be in the middle of a write
                 self._store.close()
@@ -151,18 +143,24 @@ class Service:
 
     async def _estimate(self, tracker: "Tracker", checkpoint: Checkpoint) -> None:
         working = self._start_worker(tracker, checkpoint)
-        linking = asyncio.create_task(self._link.run())
+        session = Session(
+            Interests(self.settings, self.network), self._store.filters, self._store.save_filters
+        )
+        link = self._link = Link(
+            self.settings.mqtt, session, self._intake, self._outbox, self.metrics
+        )
+        linking = asyncio.create_task(link.run())
         # Not waiting for the broker: its absence is an outage to ride out, not a failed start.
         systemd.notify("READY=1")
         log.info("estimating", buses=len(self.network.buses), points=len(self.points))
         try:
             while True:
-                await _first_of(working, linking, self._stopping, self._reloading)
+                await first_of(working, linking, self._stopping, self._reloading)
                 if self._stopping.is_set() or working.done() or linking.done():
                     break
                 systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
                 self._reloading.clear()
-                working = await self._reload(working)
+                working = await self._reload(working, link)
                 systemd.notify("READY=1")
             if linking.done():
                 linking.result()
@@ -171,17 +169,15 @@ class Service:
             try:
                 await self._retire_worker(working, self.settings, self.network, self.points)
             finally:
-                await self._link.close(linking)
-            # The broker has been told that these arrived, so it will not send them again.
-            self._backlog.close()
-            if self._worker:
-                self._worker.keep_positions(self._backlog)
+                await link.close(linking)
             self._store.mark_published(self._outbox.published_through)
             log.info("stopped")
 
-    async def _reload(self, working: asyncio.Future[Checkpoint]) -> asyncio.Future[Checkpoint]:
+    async def _reload(
+        self, working: asyncio.Future[Checkpoint], link: Link
+    ) -> asyncio.Future[Checkpoint]:
         try:
-            settings, tracker = await _in_thread(self._load_again)
+            settings, tracker = await in_thread(self._load_again)
         except Exception as error:  # whatever is wrong with the new one, the old one works
             self.metrics.reloads.labels("failed").inc()
             problems = list(getattr(error, "problems", [repr(error)]))
@@ -190,7 +186,7 @@ class Service:
         checkpoint = await self._retire_worker(working, settings, tracker.network, tracker.points)
         self.settings, self.network, self.points = settings, tracker.network, tracker.points
         self.latest = self.last_scan = None  # their arrays follow the old tables
-        self._link.change_filters(subscriptions(settings))
+        link.change(Interests(settings, self.network))
         self.metrics.reloads.labels("ok").inc()
         log.info("reloaded", buses=len(self.network.buses), points=len(self.points))
         return self._start_worker(tracker, checkpoint)
@@ -200,7 +196,8 @@ class Service:
             raise InputError("this service has no config file")
         loaded = load_settings(self._config_path)
         kept = {name: getattr(self.settings, name) for name in _NEED_A_RESTART}
-        tracker = stream_tracker(loaded, *load_grid(loaded))
+        with with_lines(Path(self._config_path)):
+            tracker = stream_tracker(loaded, *load_grid(loaded))
         if changed := [name for name in kept if getattr(loaded, name) != kept[name]]:
             log.warning("these sections change only on a restart", sections=changed)
         if loaded.log != self.settings.log:
@@ -222,13 +219,13 @@ class Service:
         self._worker = Worker(
             settings,
             tracker,
-            self._backlog,
+            self._intake.backlog,
             store,
             publisher,
             metrics,
             lambda: self._outbox.published_through,
         )
-        return _in_thread(partial(self._worker.run, checkpoint))
+        return in_thread(partial(self._worker.run, checkpoint))
 
     async def _retire_worker(
         self,
@@ -238,33 +235,12 @@ class Service:
         points: Points,
     ) -> Checkpoint:
         """Let it finish its backlog, while later messages gather in a new backlog."""
-        old, self._backlog = (
-            self._backlog,
-            Backlog(settings, network, points, self.metrics, self._clock),
-        )
-        self._backlog.last_reading_at = old.last_reading_at
-        old.close()
+        self._intake.renew(settings, network, points)
         while not working.done():
             if problem := self.why_unhealthy():
                 raise RuntimeError(problem)
             await asyncio.wait([working], timeout=0.5)
         return working.result()
-
-    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        self.metrics.messages.inc()
-        try:
-            refusals = self._backlog.receive(topic, payload, retained, self._link.catching_up)
-        except Exception:  # unacknowledged, the message would come back on every connection
-            log.exception("internal error over a message", topic=topic[:500])
-            return
-        for refusal in refusals:
-            if (suppressed := self._rejections.spend()) is not None:
-                reason = self._backlog.decoder.explain(refusal)
-                about = {"topic": topic[:500], "reason": reason, "count": refusal.count}
-                log.warning("message refused", **about)
-                extra = {"cause": refusal.cause, "suppressed": suppressed}
-                payload = encode({"schema": SCHEMA} | about | extra)
-                self._outbox.put(Outgoing(notices=[("rejected", payload)]))
 
     def _deliver(self, result: Result) -> None:
         self._outbox.put(result.outgoing)
@@ -288,63 +264,3 @@ class Service:
             if interval_s and not self.why_unhealthy():
                 systemd.notify("WATCHDOG=1")
             await asyncio.sleep(min(interval_s or 10, 10))
-
-
-def _in_thread(call: Callable[[], T]) -> asyncio.Future[T]:
-    """Unlike an executor's, this thread cannot keep a stopping process alive."""
-    future: Future[T] = Future()
-    future.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name=_THREAD_NAME, daemon=True).start()
-    return asyncio.wrap_future(future)
-
-
-async def _first_of(*awaited: asyncio.Future[Any] | asyncio.Event) -> None:
-    waits = [asyncio.create_task(one.wait()) for one in awaited if isinstance(one, asyncio.Event)]
-    futures = [one for one in awaited if isinstance(one, asyncio.Future)]
-    try:
-        await asyncio.wait([*waits, *futures], return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for wait in waits:
-            wait.cancel()
-
-
-def serve(config_path: str | Path) -> int:
-    """Run as a process, with logs and signals, and return the exit status."""
-    try:
-        settings = load_settings(config_path)
-        logs.configure(settings.log)
-        for remark in ignored_variables():
-            log.warning(remark)
-        # paho needs add_reader, which Windows' default loop lacks.
-        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-            runner.run(_run_with_signals(Service(settings, config_path=config_path)))
-        status = 0
-    except InputError as error:
-        print(error, file=sys.stderr)
-        status = 2
-    except Exception:
-        log.exception("stopped by an internal error")
-        status = 1
-    for thread in threading.enumerate():
-        if thread.name == _THREAD_NAME:
-            thread.join(0.2)
-            if thread.is_alive():  # still compiling, or stuck: unloading LLVM under it would crash
-                sys.stderr.flush()
-                os._exit(status)
-    return status
-
-
-async def _run_with_signals(service: Service) -> None:
-    loop = asyncio.get_running_loop()
-    actions = {"SIGTERM": service.stop, "SIGINT": service.stop, "SIGHUP": service.reload}
-    for name, action in actions.items():
-        with contextlib.suppress(AttributeError, NotImplementedError):  # Windows has Ctrl-C only
-            loop.add_signal_handler(getattr(signal, name), action)
-    await service.run()

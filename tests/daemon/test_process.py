@@ -74,6 +74,13 @@ def test_a_bad_config_exits_2_with_all_its_errors(site):
     assert "Traceback" not in daemon.log()
 
 
+def test_an_unknown_switch_in_an_input_stops_the_start_with_its_line(site, broker):
+    site.configure(broker.port, '[[input]]\ntopic = "lab"\nswitches = { branch-77 = "q" }')
+    with Daemon(site) as daemon:
+        assert daemon.process.wait(60) == 2
+    assert "line 12: [[input]] 1 switches: unknown id 'branch-77'" in daemon.log()
+
+
 def test_the_watchdog_starves_while_the_worker_is_stuck(
     site, broker, probe, notifications, monkeypatch
 ):
@@ -114,7 +121,7 @@ def test_estimation_goes_on_while_nothing_can_be_written_and_a_kill_says_offline
 
 
 @needs_mosquitto
-def test_broker_restarts_and_kills_lose_nothing_stored(tmp_path):
+def test_broker_restarts_and_kills_lose_nothing(tmp_path):
     result = fault_run.run(tmp_path, restarts=2, kills=2, seed=1)
     assert fault_run.passed(result), result
 

@@ -2,7 +2,7 @@ import paho.mqtt.client as mqtt
 import pytest
 
 from gridtrackd.config.settings import load_settings
-from gridtrackd.ingest.decoder import subscriptions
+from gridtrackd.ingest.topics import subscriptions
 from tests.support.broker import HOST, wait_until
 from tests.support.shipped import ROOT
 
@@ -82,7 +82,7 @@ def test_an_area_hears_its_neighbour_and_cannot_speak_for_it(stack, own, other):
         return {topic: heard[-1].payload.decode() for topic, heard in listener.messages.items()}
 
     inputs = dict.fromkeys((f"{prefix}/{topic}" for topic in INPUTS), "telemetry")
-    inputs[f"{neighbour}/estimate"] = f"estimator-{other}"
+    inputs |= {f"{neighbour}/estimate{part}": f"estimator-{other}" for part in ("", "/part/2")}
     outputs = dict.fromkeys((f"{prefix}/{topic}" for topic in OUTPUTS), f"estimator-{own}")
     for topic, user in inputs.items():
         retain(user, [topic])

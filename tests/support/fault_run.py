@@ -3,7 +3,6 @@
 import contextlib
 import json
 import random
-import sqlite3
 import threading
 import time
 
@@ -13,6 +12,7 @@ from tests.support.harness import Daemon, Probe, Site
 
 SWITCHES = ("branch-5", "branch-9", "branch-19")  # case14 stays in one piece without all three
 METERS = ("pf1", "qf3", "pf10", "v9", "p4")
+LEARNT_KINDS = ("calibration", "model")  # these rest on many scans, so three do not clear them
 
 
 class Plant(threading.Thread):
@@ -42,11 +42,6 @@ class Plant(threading.Thread):
             )
 
 
-def stored_open(site):
-    with contextlib.closing(sqlite3.connect(f"{site.state.as_uri()}?mode=ro", uri=True)) as state:
-        return {name for (name,) in state.execute("SELECT id FROM switches WHERE closed = 0")}
-
-
 def modelled_open(site, probe):
     """The open switches in an estimate of readings sent from this moment on."""
     since = time.time()
@@ -59,16 +54,24 @@ def modelled_open(site, probe):
     return {f"branch-{n}" for n, on in zip(branch["id"], branch["closed"], strict=True) if not on}
 
 
+def differing(site, probe, plant):
+    """After an outage the plant's client may send new readings before an event that it repeats."""
+    with contextlib.suppress(TimeoutError):
+        wait_until(lambda: modelled_open(site, probe) == plant.opened, 3)
+    return modelled_open(site, probe) ^ plant.opened
+
+
 def run(folder, restarts, kills, seed):
     chance = random.Random(seed)
     faults = chance.sample(["broker"] * restarts + ["daemon"] * kills, restarts + kills)
     site = Site(folder)
-    lost_stored, lost_in_flight = 0, {"broker": 0, "daemon": 0}
+    lost_with = {"broker stop": 0, "broker kill": 0, "daemon": 0}
     with contextlib.ExitStack() as stack:
         persistence = f"allow_anonymous true\npersistence true\npersistence_location {folder}/"
         broker = stack.enter_context(Broker(folder, persistence))
         # Positions are modelled as reported, or inference would hide a lost one.
-        site.configure(broker.port, estimator={"use_inferred_positions": False})
+        as_reported = {"use_inferred_positions": False}
+        site.configure(broker.port, estimator=as_reported, state={"history_events": 10**6})
         daemon = stack.enter_context(Daemon(site)).ready()
         topics = ("alarm", "estimate/#")
         probe = stack.enter_context(Probe(broker.port, topics, session="control-room"))
@@ -84,18 +87,15 @@ def run(folder, restarts, kills, seed):
             time.sleep(chance.choice((0.002, 0.3)) * chance.random())
             if fault == "daemon":
                 daemon.kill()
-                stored = stored_open(site)
                 daemon.start()
             else:
-                broker.stop(kill=chance.random() < 0.5)
+                fault = "broker kill" if chance.random() < 0.5 else "broker stop"
+                broker.stop(kill=fault == "broker kill")
                 time.sleep(chance.uniform(0, 0.5))
-                stored = stored_open(site)
                 broker.start()
             daemon.ready()
-            if wrong := modelled_open(site, probe) ^ plant.opened:
-                never_stored = {switch} & (stored ^ plant.opened)
-                lost_in_flight[fault] += len(wrong & never_stored)
-                lost_stored += len(wrong - never_stored)
+            if wrong := differing(site, probe, plant):
+                lost_with[fault] += len(wrong)
                 for name in wrong:
                     plant.report(name)
                 wait_until(lambda: modelled_open(site, probe) == plant.opened)
@@ -103,24 +103,32 @@ def run(folder, restarts, kills, seed):
         plant.join()
         for _ in range(3):  # clean scans, for every alarm to clear
             last = probe.scan(site.values(1.02, plant.opened), time.time())
-        stored_events = {(alarm.id, alarm.state) for alarm in read_history(site.state)}
+
+        def stored():
+            return {(alarm.id, alarm.state) for alarm in read_history(site.state)}
 
         def heard():
-            return {(event["id"], event["state"]) for event in probe.heard("alarm")}
+            payloads = {message.payload for message in list(probe.messages["alarm"])}
+            return {(event["id"], event["state"]) for event in map(json.loads, payloads)}
 
         with contextlib.suppress(TimeoutError):
-            wait_until(lambda: heard() >= stored_events, 10)
+            wait_until(lambda: heard() >= stored(), 30)
+        daemon.kill()  # or the silence would raise alarms during the count
+        stored_events = stored()
         raised = {name for name, state in stored_events if state == "raised"}
+        passing = {name for name in raised if not name.startswith(LEARNT_KINDS)}
         return {
             "broker_restarts": restarts,
             "daemon_kills": kills,
             "alarms_raised": len(raised),
-            "events_sent_again": len(probe.heard("alarm")) - len(heard()),
+            "events_sent_again": len(probe.messages["alarm"]) - len(heard()),
             "events_stored_but_never_heard": len(stored_events - heard()),
             "events_heard_but_not_stored": len(heard() - stored_events),
-            "alarms_never_cleared": sum((name, "cleared") not in stored_events for name in raised),
-            "stored_positions_lost": lost_stored,
-            "positions_lost_in_flight_with": lost_in_flight,
+            "alarms_never_cleared": sorted(
+                name for name in passing if (name, "cleared") not in stored_events
+            ),
+            "switch_events_lost": sum(lost_with.values()),
+            "of_those_with": lost_with,
             "final_error_pu": float(site.error_pu(last, 1.02, plant.opened)),
         }
 
@@ -130,7 +138,7 @@ def passed(result):
         "events_stored_but_never_heard",
         "events_heard_but_not_stored",
         "alarms_never_cleared",
-        "stored_positions_lost",
+        "switch_events_lost",
     )
     nothing_lost = not any(result[key] for key in must_be_zero)
     return nothing_lost and result["alarms_raised"] > 0 and result["final_error_pu"] < 1e-6

@@ -240,7 +240,7 @@ class Probe:
         """Payloads, read as strict JSON."""
         return [json.loads(m.payload, parse_constant=_not_json) for m in self.messages[topic]]
 
-    def expect(self, topic, **fields):
+    def expect(self, topic, /, **fields):
         """Wait for a payload with these fields, and return the last such."""
 
         def found():

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import gridtrack
 from gridtrack.alarms import name_some
+from gridtrackd.commands.options import Positive
 from gridtrackd.tools.terminal import Failure, counted, note, say
 
 if TYPE_CHECKING:
@@ -15,16 +16,27 @@ if TYPE_CHECKING:
 _MOST_NAMES = 30
 
 
-def check(grid: Path, /, *, points: Path | None = None, switches: Path | None = None) -> None:
+def check(
+    grid: Path,
+    /,
+    *,
+    points: Path | None = None,
+    switches: Path | None = None,
+    sparkplug: Positive | None = None,
+) -> None:
     """Validate a config and its files, and report what its points can observe.
 
-    It does not connect to the broker.
+    It connects to the broker only for --sparkplug.
 
     Args:
         grid: A TOML config, or a network file.
         points: The points table, in place of the config's or the network file's measurements.
         switches: A table of breakers, in place of the config's.
+        sparkplug: Instead, listen this many seconds and list the metrics of live Sparkplug nodes.
     """
+    if sparkplug:
+        _list_metrics(grid, sparkplug)
+        return
     note("Checking. The first run compiles the estimator, which can take a minute.")
     import numpy as np
 
@@ -81,6 +93,14 @@ def check(grid: Path, /, *, points: Path | None = None, switches: Path | None = 
             say(f"Noise-free readings alarm; {advice}. {alarm.message}", "yellow")
     if not is_usable(estimate):
         raise Failure("no bus can be estimated from these points")
+
+
+def _list_metrics(config: Path, duration_s: float) -> None:
+    from gridtrackd.config.settings import load_settings
+    from gridtrackd.tools.foreground import run_until_stopped
+    from gridtrackd.tools.sparkplug_survey import list_metrics
+
+    run_until_stopped(list_metrics(load_settings(config), duration_s))
 
 
 def _rehearse(tracker: "Tracker") -> tuple["Estimate", "Floats"]:

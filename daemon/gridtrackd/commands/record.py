@@ -51,11 +51,15 @@ def record(
 
 async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most: float) -> None:
     import asyncio
+    from contextlib import suppress
 
-    from aiomqtt import Client
-
-    from gridtrackd.ingest.decoder import Message, subscriptions
+    from gridtrackd.config.filters import covers
+    from gridtrackd.ingest.events import Message, Request
+    from gridtrackd.ingest.fields import Refused
+    from gridtrackd.ingest.sparkplug.host import Host
+    from gridtrackd.ingest.topics import subscriptions
     from gridtrackd.mqtt import client as mqtt_client
+    from gridtrackd.mqtt.connection import Connection
     from gridtrackd.tools import recording
     from gridtrackd.tools.foreground import with_broker
 
@@ -63,10 +67,16 @@ async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most:
     filters = subscriptions(settings)
     arrived: list[Message] = []
     saved, started_at = 0, math.inf
+    # Sparkplug data cannot be read without the birth before them, so the recorder asks for one.
+    host, requests = Host(settings), list[Request]()
+    sparkplug = [source.topic for source in settings.input if source.format == "sparkplug"]
 
     def receive(topic: str, payload: bytes, retained: bool) -> None:
         if saved + len(arrived) < most:
             arrived.append(Message(topic, payload, time.time(), retained))
+            if any(covers(wanted, topic) for wanted in sparkplug):
+                with suppress(Refused):
+                    requests.extend(one for one in host.read(arrived[-1]) if type(one) is Request)
 
     def write() -> None:
         nonlocal saved
@@ -77,9 +87,10 @@ async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most:
         done = max((clock() - started_at) / duration_s, saved / most)
         bar.update(task, completed=done, description=f"{counted(saved, 'message')} saved")
 
-    async def listen(client: Client) -> None:
+    async def listen(client: Connection) -> None:
         nonlocal started_at
         await mqtt_client.subscribe(client, filters)
+        requests.extend(host.call_roll(time.time()))
         if started_at == math.inf:
             started_at = clock()
             output.write(recording.header_line())
@@ -88,6 +99,8 @@ async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most:
         lost = asyncio.ensure_future(anext(client.messages))
         try:
             while saved < most and (left_s := started_at + duration_s - clock()) > 0:
+                while requests:
+                    await client.publish(*requests.pop())
                 if (await asyncio.wait([lost], timeout=min(left_s, _FLUSH_S)))[0]:
                     lost.result()
                 write()

@@ -9,6 +9,6 @@ def run(config: Path, /) -> int:
     Args:
         config: The TOML config file.
     """
-    from gridtrackd.service import serve
+    from gridtrackd.tools.process import serve
 
     return serve(config)

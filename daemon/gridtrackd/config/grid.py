@@ -143,8 +143,9 @@ def _read_pseudo(settings: Settings, path: Path, network: Network, note: Note) -
 
 def _check_ids(settings: Settings, network: Network, points: Points) -> None:
     if problems := [
-        f"[[input]] {number} {noun}: unknown id {name!r}{suggestion(name, known)}"
-        for number, source in enumerate(settings.input, 1)
+        f"[[{section}]] {number} {noun}: unknown id {name!r}{suggestion(name, known)}"
+        for section in ("input", "pmu")
+        for number, source in enumerate(getattr(settings, section), 1)
         for noun, names, known in (
             ("points", source.points, points.index),
             ("switches", source.switches, network.switch_index),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -12,7 +13,8 @@ from gridtrack.errors import InputError
 from gridtrack.external.settings import External
 from gridtrack.formats.tables.times.meaning import Calendar, Dates
 from gridtrack.options import Options
-from gridtrackd.config.json_paths import Template, parse_path
+from gridtrackd.config.filters import covers
+from gridtrackd.config.inputs import Count, InputSettings, PmuSettings, Seconds, Text
 from gridtrackd.config.reader import (
     ENVIRONMENT_PREFIX,
     InputFile,
@@ -22,9 +24,13 @@ from gridtrackd.config.reader import (
     read_config,
 )
 
-Count = Annotated[int, Meta(ge=1, le=10**12)]
-Seconds = Annotated[float, Meta(gt=0, le=1e12)]
-Text = Annotated[str, Meta(min_length=1, max_length=1000)]
+SMALLEST_PACKET_BYTES = 1000  # an alarm or one row of a table needs about this much
+INPUT_TOPICS = ("measurement", "switch")
+OUTPUT_TOPICS = ("estimate", "bus", "alarm", "alarms", "rejected", "status", "suspect")
+_BUS_TOPICS_UP_TO = 200
+# Parsed one by one, this many values hold up the event loop for about half a second.
+_MESSAGE_VALUES = 200_000
+_MESSAGE_VALUES_A_POINT = 10
 
 
 def _prefix_problems(key: str, prefix: str) -> Iterator[str]:
@@ -56,6 +62,7 @@ class MqttSettings(Section, frozen=True):
     persistent_session: bool = True
     session_expiry_s: Annotated[int, Meta(ge=1, le=2**32 - 1)] = 3600
     keepalive_s: Annotated[int, Meta(ge=1, le=65535)] = 15
+    max_packet_bytes: Annotated[int, Meta(ge=SMALLEST_PACKET_BYTES, le=2**28)] = 2_000_000
     username: Text | None = None
     username_file: InputFile | None = None
     password: Secret | None = None
@@ -64,6 +71,12 @@ class MqttSettings(Section, frozen=True):
     ca_file: InputFile | None = None
     cert_file: InputFile | None = None
     key_file: InputFile | None = None
+
+    @property
+    def daemon_id(self) -> str:
+        """A checksum tells the prefix a-b from a/b."""
+        mark = f"-{zlib.crc32(self.prefix.encode()):08x}" if "-" in self.prefix else ""
+        return self.client_id or f"gridtrack-{self.prefix.replace('/', '-')}{mark}"
 
     @property
     def uses_tls(self) -> bool:
@@ -139,67 +152,28 @@ class OutputSettings(Section, frozen=True):
     branches: bool = True
     bus_topics: bool | None = None  # None: up to 200 buses
 
+    def has_bus_topics(self, bus_count: int) -> bool:
+        return bus_count <= _BUS_TOPICS_UP_TO if self.bus_topics is None else self.bus_topics
+
 
 class LimitSettings(Section, frozen=True):
     payload_bytes: Count = 16_000_000
     nesting: Annotated[int, Meta(ge=4, le=200)] = 32
     batch_readings: Count = 500_000
+    message_values: Count | None = None
     messages_per_s: Count = 200_000
     future_s: Seconds = 300.0
     backlog_readings: Count = 500_000
     backlog_s: Seconds = 3.0
     stuck_after_s: Seconds = 120.0
 
+    def most_values(self, point_count: int) -> int:
+        return self.message_values or max(_MESSAGE_VALUES, _MESSAGE_VALUES_A_POINT * point_count)
+
 
 class LogSettings(Section, frozen=True):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["auto", "json", "text"] = "auto"
-
-
-class InputSettings(Section, frozen=True):
-    """An existing topic, and how the names in its payloads become points and switches."""
-
-    topic: Text
-    format: Literal["json", "telegraf", "villas", "sogno"] = "json"
-    points: dict[str, str | int] = field(default_factory=dict)  # id → name in the payload
-    switches: dict[str, str | int] = field(default_factory=dict)
-    name: Text | None = None
-    each: Text | None = None
-    value: Text | None = None
-    time: Text | None = None
-    quality: Text | None = None
-    phase: Text | None = None
-
-    def problems(self) -> Iterator[str]:
-        levels = self.topic.split("/")
-        mixed = any(len(level) > 1 and set(level) & set("+#") for level in levels)
-        if mixed or "#" in levels[:-1] or "\0" in self.topic:
-            yield f"topic: in {self.topic!r}, + and # must fill a level, and # must come last"
-        for key, formats in _FORMATS_OF_KEY.items():
-            if getattr(self, key) and self.format not in formats:
-                yield f"{key}: has no meaning for format {self.format!r}"
-        names = {**self.points, **self.switches}
-        if self.format == "villas" and not names:
-            yield "points: format 'villas' needs a table of ids and their places in the data"
-        paths = {key: getattr(self, key) for key in ("each", "value", "time", "quality")}
-        if self.format == "villas" or (self.format == "json" and not self.name):
-            paths |= {f"the path of {target!r}": str(name) for target, name in names.items()}
-        for key, text in {**paths, "name": self.name}.items():
-            try:
-                if text is not None:
-                    (Template if key == "name" else parse_path)(text)
-            except ValueError as error:
-                yield f"{key}: {error}"
-
-
-_FORMATS_OF_KEY = {
-    "name": ("json", "telegraf", "sogno"),
-    "each": ("json",),
-    "value": ("json",),
-    "time": ("json",),
-    "quality": ("json", "telegraf"),
-    "phase": ("sogno",),
-}
 
 
 class Settings(Section, frozen=True):
@@ -213,6 +187,7 @@ class Settings(Section, frozen=True):
     log: LogSettings = field(default_factory=LogSettings)
     input: tuple[InputSettings, ...] = ()
     external: ExternalSettings | None = None  # None: no pseudo-measurements
+    pmu: tuple[PmuSettings, ...] = ()
 
     @property
     def neighbours(self) -> tuple[str, ...]:
@@ -221,6 +196,10 @@ class Settings(Section, frozen=True):
     def problems(self) -> Iterator[str]:
         if self.mqtt.prefix in self.neighbours:
             yield f"[external] neighbours: {self.mqtt.prefix!r} is this daemon's own prefix"
+        taken = [f"{self.mqtt.prefix}/{kind}/#" for kind in (*INPUT_TOPICS, *OUTPUT_TOPICS)]
+        for number, source in enumerate(self.input, 1):
+            if own := next((wide for wide in taken if covers(wide, source.topic)), None):
+                yield f"[[input]] {number} topic: {own} is the daemon's own, and is never mapped"
 
 
 def load_settings(path: str | Path, environment: Mapping[str, str] | None = None) -> Settings:

@@ -19,7 +19,6 @@ from gridtrackd.state.store import NumberedEvent, Store
 
 log = structlog.get_logger()
 
-_BUS_TOPICS_UP_TO = 200
 _BUS_INTERVAL_S = 0.25  # a message a bus is too dear for every scan of a fast stream
 
 
@@ -44,9 +43,7 @@ class Publisher:
         deliver: Callable[[Result], object],
     ) -> None:
         self._network, self._branches = network, settings.branches
-        self._bus_topics = settings.bus_topics
-        if settings.bus_topics is None:
-            self._bus_topics = len(network.buses.ids[network.buses.listed]) <= _BUS_TOPICS_UP_TO
+        self._bus_topics = settings.has_bus_topics(len(network.buses.ids[network.buses.listed]))
         self._store = store
         self._metrics = metrics
         self._sequence = sequence

@@ -16,9 +16,9 @@ from gridtrackd.config.settings import Settings
 from gridtrackd.engine.dispatch import dispatch, stream_tracker
 from gridtrackd.engine.publisher import Publisher
 from gridtrackd.ingest.backlog import Backlog, Work
-from gridtrackd.ingest.events import Batch, SwitchEvent
+from gridtrackd.ingest.events import Batch, Durable, Setting, with_settings_batched
 from gridtrackd.output.metrics import Metrics
-from gridtrackd.state.store import Store
+from gridtrackd.state.store import SavedReadings, Store
 
 if TYPE_CHECKING:
     from gridtrack.tracker import Tracker
@@ -56,6 +56,9 @@ class Worker:
         self._tracking_cost_s = 0.0
         self._save_at = time.monotonic() + settings.state.save_interval_s
         self._unsaved = False
+        self._worked_until = -math.inf  # an arrival time
+        self._saved_settings: SavedReadings = {}
+        self._has_moved_setting = False
 
     def run(self, checkpoint: Checkpoint) -> Checkpoint:
         """Work until the backlog is closed and empty, and return the state to resume from."""
@@ -63,7 +66,9 @@ class Worker:
         now = 0.0
         while work := self._backlog.take(self._wait_s(now)):
             self.heartbeat, now = time.monotonic(), work.now
-            self._guarded(partial(self._step, work))
+            if not self._guarded(partial(self._step, work)):
+                durable = [event for event in work.events if isinstance(event, Durable)]
+                self._guarded(partial(self._step, Work([*durable], now)))
             readings = sum(len(event) for event in work.events if isinstance(event, Batch))
             if 0 < readings < _HANDFUL and self._backlog.depth < _HANDFUL:
                 time.sleep(_PAUSE_S)
@@ -73,19 +78,9 @@ class Worker:
         self._store.save_checkpoint(checkpoint)
         return checkpoint
 
-    def keep_positions(self, backlog: Backlog) -> None:
-        """After `run`: store the switch events of a closed backlog that nobody will work off."""
-        while work := backlog.take(0):
-            for event in work.events:
-                if (
-                    isinstance(event, SwitchEvent)
-                    and event.switch_id in self._tracker.network.switch_index
-                ):
-                    dispatch(self._stream, event)
-        self._store.save_positions(self._stream.passed_positions())
-
     def _resume(self, checkpoint: Checkpoint) -> None:
         self._tracker.restore(checkpoint)
+        self._saved_settings = self._settings_in(checkpoint)
         histograms = {
             "update": self._metrics.update_seconds,
             "settle": self._metrics.settle_seconds,
@@ -106,10 +101,13 @@ class Worker:
 
     def _step(self, work: Work) -> None:
         scans = []
-        for event in work.events:
+        for event in with_settings_batched(work.events, self._tracker.points.index):
             scans += (
                 self._take(event) if isinstance(event, Batch) else dispatch(self._stream, event)
             )
+        settings = (event for event in work.events if isinstance(event, Setting))
+        self._has_moved_setting |= any(map(self._differs, settings))
+        self._worked_until = work.now
         self._publish(scans)
         deadline = self._stream.deadline
         if deadline is not None and deadline < work.now:
@@ -144,10 +142,28 @@ class Worker:
 
     def _publish(self, scans: list[Estimate]) -> None:
         # Stored first: whatever is published, a restart has the positions that it rests on.
-        self._store.save_positions(self._stream.passed_positions())
+        self._store.save_positions(
+            self._stream.passed_positions(), self._passed_settings(), self._worked_until
+        )
         for estimate in scans:
             self._tracking_at, self.heartbeat = math.inf, time.monotonic()
             self._publisher.scan(estimate)
+
+    def _differs(self, setting: Setting) -> bool:
+        saved = self._saved_settings.get(setting.point_id)
+        return saved is None or (saved[0], saved[3]) != (setting.value, setting.good)
+
+    def _passed_settings(self) -> SavedReadings:
+        """Only the door knows whether a setting was late, and only a checkpoint tells."""
+        if not (self._has_moved_setting and self._store.path):
+            return {}
+        self._saved_settings = self._settings_in(self._tracker.checkpoint())
+        self._has_moved_setting = False
+        return self._saved_settings
+
+    def _settings_in(self, checkpoint: Checkpoint) -> SavedReadings:
+        held = checkpoint.readings
+        return {name: held[name] for name in self._backlog.decoder.setting_ids if name in held}
 
     def _track(self) -> None:
         self._tracking_at, started = math.inf, time.thread_time()
@@ -155,13 +171,15 @@ class Worker:
             self._publisher.tracking(estimate)
         self._tracking_cost_s = time.thread_time() - started
 
-    def _guarded(self, step: Callable[[], None]) -> None:
+    def _guarded(self, step: Callable[[], None]) -> bool:
         try:
             step()
         except Exception as error:
             log.exception("estimator fault; starting afresh from the switch positions")
             self._metrics.faults.inc()
             self._start_afresh(error)
+            return False
+        return True
 
     def _start_afresh(self, error: Exception) -> None:
         """The readings go, since one of them may be the cause. The next good scan clears this."""

@@ -1,23 +1,35 @@
 """The bounded queue between the event loop and the worker. It keeps the order of arrival.
 
 Nothing is dropped until the backlog passes its size or age limit. Then only the newest reading of
-each point stays, in its place between the switch events.
+each point stays, in its place between the durable events.
 """
 
+import math
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
-
-import numpy as np
 
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrackd.config.settings import Settings
-from gridtrackd.ingest.decoder import Decoder, Message
-from gridtrackd.ingest.events import Batch, Input, Offer, Reading, Refusal, SwitchEvent
-from gridtrackd.ingest.shedding import Rounds, Skimmer
+from gridtrackd.ingest.decoder import Decoder
+from gridtrackd.ingest.events import (
+    MOST_DURABLE_EVENTS,
+    Batch,
+    Durable,
+    Input,
+    Message,
+    Offer,
+    Reading,
+    Refusal,
+    Request,
+    Setting,
+    SwitchEvent,
+    decisive,
+)
+from gridtrackd.ingest.shedding import Rounds, Skimmer, newest_of_each_point
 from gridtrackd.output.metrics import Metrics
 
 _GROUP = 1024  # small items are handed over together, up to this many readings or switch events
@@ -25,7 +37,7 @@ _GROUP = 1024  # small items are handed over together, up to this many readings 
 # interpreter, and readings would be shed that it has the time for. So the loop gives way at times.
 _GIVE_WAY_S = 0.01
 _BATCH_OVERHEAD = 20  # what a batch's arrays cost in memory, counted in readings
-_SWITCH_EVENTS_KEPT = 10_000  # and four for each switch
+_EVENTS_A_SUBJECT = 4  # may wait for each switch and setting
 _OFFERS_KEPT = 4  # for each topic that has one waiting
 
 
@@ -52,8 +64,16 @@ class Work(NamedTuple):
 
 class Backlog:
     def __init__(
-        self, settings: Settings, network: Network, points: Points, metrics: Metrics, clock: Clock
+        self,
+        settings: Settings,
+        network: Network,
+        points: Points,
+        metrics: Metrics,
+        clock: Clock,
+        tell: Callable[[Durable | Request], None] = lambda _: None,
     ) -> None:
+        """`tell` gets, on arrival, the events that have to be stored or sent."""
+        self._tell = tell
         self.decoder = Decoder(settings, network, points)
         self.depth = 0  # readings
         self.last_reading_at: float | None = None
@@ -61,20 +81,22 @@ class Backlog:
         self._clock = clock
         self._point_count = len(points)
         self._most_s = settings.limits.backlog_s
-        self._most_switch_events = _SWITCH_EVENTS_KEPT + 4 * len(network.switch_ids)
+        subjects = len(network.switch_ids) + len(self.decoder.setting_ids)
+        self._most_durable = MOST_DURABLE_EVENTS + _EVENTS_A_SUBJECT * subjects
         self._most_readings = max(settings.limits.backlog_readings, 2 * len(points))
         self._changed = threading.Condition()
         self._queue: deque[Input] = deque()
         self._singles: list[Reading] = []  # they come after everything in the queue
-        self._skimmer = Skimmer(settings)  # and what it holds comes after those
+        self._skimmer = Skimmer(settings, self.decoder.setting_ids)  # its own come last
         self._offers: Counter[str] = Counter()
         self._overload: Rounds | None = None
         self._messages = 0
-        self._switch_events = 0
+        self._durable = 0
         self._batches_since_conflated = 0
         self._conflated_at = 0.0
         self._handed_over = (0, 0.0)  # how many readings the worker last took, and when
         self._closed = False
+        self._closed_at = math.inf  # what arrives later is in the next backlog
 
     def receive(
         self, topic: str, payload: bytes, retained: bool, queued: bool = False
@@ -97,6 +119,14 @@ class Backlog:
                 self._changed.wait(_GIVE_WAY_S)  # lets go of the lock too
             return refusals
 
+    def put(self, events: Iterable[Durable]) -> None:
+        """Queue events that come from no message."""
+        with self._changed:
+            self._release_held()
+            for event in events:
+                self._put_durable(event)
+            self._changed.notify()
+
     def take(self, wait_s: float) -> Work | None:
         """The next work, waiting at most `wait_s` for it. None once closed and empty."""
         with self._changed:
@@ -116,11 +146,11 @@ class Backlog:
                 return None
             if self._queue:
                 return Work(events, _arrival(self._queue[0]))
-            return Work(events, self._skimmer.first_arrival or now)
+            return Work(events, self._skimmer.first_arrival or min(now, self._closed_at))
 
     def close(self) -> None:
         with self._changed:
-            self._closed = True
+            self._closed, self._closed_at = True, min(self._closed_at, self._clock.now())
             self._changed.notify()
 
     def _catch_up(self, now: float) -> None:
@@ -148,7 +178,7 @@ class Backlog:
                 others.append(head)
             size += len(head) if isinstance(head, Batch) else 1
         self.depth -= size - len(others)
-        self._switch_events -= sum(isinstance(event, SwitchEvent) for event in others)
+        self._durable -= sum(isinstance(event, Durable) for event in others)
         self._offers.subtract(event.topic for event in others if isinstance(event, Offer))
         self._batches_since_conflated = max(self._batches_since_conflated - len(batches), 0)
         return [Batch.joined(batches)] if batches else others
@@ -178,23 +208,30 @@ class Backlog:
             elif isinstance(event, Offer):
                 self._metrics.neighbour_estimates.inc()
                 self._put_offer(event)
+            elif isinstance(event, Reading | Batch):
+                self._put_readings(event)
             else:
-                self._put(event)
+                self._tell(event)
+                if not isinstance(event, Request):
+                    self._put_durable(event)
         return refusals
 
     def _release_held(self) -> None:
         for message in self._skimmer.release():
             self._decode(message)
 
-    def _put(self, event: Reading | Batch | SwitchEvent) -> None:
+    def _put_durable(self, event: Durable) -> None:
+        self._seal_singles()
+        self._queue.append(event)
+        self._durable += 1
         if isinstance(event, SwitchEvent):
-            self._seal_singles()
-            self._queue.append(event)
-            self._switch_events += 1
             self._metrics.switch_events.inc()
-            if self._switch_events > self._most_switch_events:
-                self._merge_switch_events()
-            return
+        elif isinstance(event, Setting):
+            self._metrics.received.inc()
+        if self._durable > self._most_durable:
+            self._merge_durable()
+
+    def _put_readings(self, event: Reading | Batch) -> None:
         if isinstance(event, Reading):
             self._singles.append(event)
             count, self.last_reading_at = 1, event.arrival
@@ -227,16 +264,7 @@ class Backlog:
         if not self.depth:
             return
         backlog = Batch.joined([item for item in self._queue if isinstance(item, Batch)])
-        point, stamp = backlog.readings.point, backlog.readings.time
-        stamp = np.where(np.isnan(stamp), backlog.arrival, stamp)
-        newest = np.full(self._point_count, -np.inf)
-        np.maximum.at(newest, point, stamp)
-        candidates = np.flatnonzero(stamp == newest[point])
-        last = np.full(self._point_count, -1)
-        np.maximum.at(last, point[candidates], candidates)
-        kept = np.zeros(len(backlog), np.bool_)
-        kept[last[last >= 0]] = True
-
+        kept = newest_of_each_point(backlog, self._point_count)
         items, self._queue = self._queue, deque()
         start = 0
         for item in items:
@@ -249,21 +277,14 @@ class Backlog:
         self.depth = int(kept.sum())
         self._metrics.shed.inc(len(backlog) - self.depth)
 
-    def _merge_switch_events(self) -> None:
-        """Keep each switch's last event, and the one stamped latest; the door chooses."""
-        last: dict[str, SwitchEvent] = {}
-        newest: dict[str, SwitchEvent] = {}
-        for item in self._queue:
-            if isinstance(item, SwitchEvent):
-                last[item.switch_id] = item
-                if not item.time < newest.get(item.switch_id, item).time:
-                    newest[item.switch_id] = item
-        kept = {id(event) for event in (*last.values(), *newest.values())}
-        self._queue = deque(
-            e for e in self._queue if not isinstance(e, SwitchEvent) or id(e) in kept
-        )
-        self._metrics.switch_events_merged.inc(self._switch_events - len(kept))
-        self._switch_events = len(kept)
+    def _merge_durable(self) -> None:
+        waiting = [item for item in self._queue if isinstance(item, Durable)]
+        kept = set(map(id, decisive(waiting)))
+        self._queue = deque(e for e in self._queue if not isinstance(e, Durable) or id(e) in kept)
+        merged = Counter(type(event) for event in waiting if id(event) not in kept)
+        self._metrics.switch_events_merged.inc(merged[SwitchEvent])
+        self._metrics.skipped.inc(merged[Setting])
+        self._durable = len(kept)
         self._conflate()  # older readings would meet positions that they were not taken under
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gridtrack.errors import InputError
+from gridtrack.formats.quality import is_good
 from gridtrack.timeline.stamps import parse_time
 from gridtrackd.ingest.events import Refusal
 from gridtrackd.output.causes import Cause
@@ -16,11 +17,6 @@ from gridtrackd.output.causes import Cause
 LARGEST_VALUE = 1e15
 SMALLEST_SIGMA = 1e-12
 
-_GOOD = ("good", "ok", "valid", "normal", "true")
-_BAD = (
-    *("bad", "invalid", "questionable", "suspect", "uncertain", "false"),
-    *("stale", "old", "fail", "fault", "error", "offline", "unknown"),
-)
 _POSITIONS: dict[str, bool | None] = {
     **dict.fromkeys(("closed", "close", "on", "true", "1"), True),
     **dict.fromkeys(("open", "opened", "off", "false", "0"), False),
@@ -55,6 +51,13 @@ def nests_deeper_than(payload: bytes, limit: int) -> bool:
     brackets = marks[~(is_quote | np.logical_xor.accumulate(is_quote))]
     steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
     return bool(np.cumsum(steps, dtype=np.int32).max(initial=0) > limit)
+
+
+def check_value_count(payload: bytes, most: int) -> None:
+    """Judged without parsing: each value costs up to a hundred bytes, and the loop's time."""
+    if len(payload) > most and sum(map(payload.count, b",[{")) > most:
+        reason = f"the payload has over {most} values; see [limits] message_values"
+        raise Refused("too_long", reason)
 
 
 def parse_document(payload: bytes) -> Any:
@@ -104,12 +107,11 @@ def read_sigma(sigma: Any) -> float:
 
 
 def read_quality(quality: Any) -> bool:
-    """True for a good reading. Words may go on, as OPC UA's BadSensorFailure does."""
+    """True for a good reading."""
     if quality is None or isinstance(quality, bool):
         return quality is not False
-    if isinstance(quality, str) and (word := quality.strip().lower()).startswith(_GOOD + _BAD):
-        return word.startswith(_GOOD)
-    # A number is not guessed at: 0 is good in IEC 61850 and OPC UA, and bad in OPC DA.
+    if isinstance(quality, str) and (good := is_good(quality)) is not None:
+        return good
     raise Refused("bad_quality", f'quality is {shown(quality)}, not "good", "bad", true or false')
 
 

@@ -1,14 +1,16 @@
 """Other systems' payloads. Each format is read as named values; `[[input]]` says whose they are."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from gridtrackd.config.inputs import InputSettings
 from gridtrackd.config.json_paths import MISSING, JsonPath, Template, follow, parse_path
-from gridtrackd.config.settings import InputSettings
+from gridtrackd.ingest.events import Refusal
 from gridtrackd.ingest.fields import Refused, as_number, shown
 
 _DEFAULT_NAMES = {"telegraf": "{field}", "sogno": "{component}.{measurand}"}
+_MOST_TOPICS = 4096  # whose number of signals is remembered
 
 
 class Entry(NamedTuple):
@@ -20,10 +22,24 @@ class Entry(NamedTuple):
     quality: Any = None
 
 
+class Target(NamedTuple):
+    id: str
+    is_switch: bool
+
+
+def targets_of(source: InputSettings) -> dict[str, list[Target]]:
+    """By the name in the payload."""
+    targets: dict[str, list[Target]] = {}
+    for table, is_switch in ((source.points, False), (source.switches, True)):
+        for target, listed in table.items():
+            targets.setdefault(str(listed), []).append(Target(target, is_switch))
+    return targets
+
+
 class Mapping:
     def __init__(self, source: InputSettings) -> None:
         self._source = source
-        self._read = {
+        self._read: Callable[[list[str], Any], Iterator[Entry | Refusal]] = {
             "json": self._json,
             "telegraf": self._telegraf,
             "villas": self._villas,
@@ -31,18 +47,17 @@ class Mapping:
         }[source.format]
         name = source.name or _DEFAULT_NAMES.get(source.format)
         self._template = Template(name or "")
-        # A name in the payload → (id, is a switch), for each of its uses.
-        self.targets: dict[str, list[tuple[str, bool]]] = {}
-        for table, is_switch in ((source.points, False), (source.switches, True)):
-            for target, listed in table.items():
-                self.targets.setdefault(str(listed), []).append((target, is_switch))
+        self.targets = targets_of(source)
         self._paths = {} if name else {listed: parse_path(listed) for listed in self.targets}
+        places = (path[0] for path in self._paths.values() if path and path[0].isdecimal())
+        self._signals_mapped = max((int(place[:9]) + 1 for place in places), default=0)
+        self._signals_seen: dict[str, int] = {}  # by topic
         self._each, self._value, self._time, self._quality = (
             None if path is None else parse_path(path)
             for path in (source.each, source.value, source.time, source.quality)
         )
 
-    def entries(self, topic: str, document: Any) -> Iterator[Entry]:
+    def entries(self, topic: str, document: Any) -> Iterator[Entry | Refusal]:
         return self._read(topic.split("/"), document)
 
     def _json(self, levels: list[str], document: Any) -> Iterator[Entry]:
@@ -82,10 +97,20 @@ class Mapping:
                 if name and ("fields", field) != self._quality:
                     yield Entry(name, value, time, quality)
 
-    def _villas(self, levels: list[str], document: Any) -> Iterator[Entry]:
-        for sample in _objects(document, "VILLASnode samples"):
-            if not isinstance(data := sample.get("data"), list):
-                raise Refused("malformed", 'a VILLASnode sample needs a list "data"')
+    def _villas(self, levels: list[str], document: Any) -> Iterator[Entry | Refusal]:
+        """VILLASnode leaves a NaN out of its list, which moves every later signal up a place."""
+        samples, topic = _objects(document, "VILLASnode samples"), "/".join(levels)
+        if not all(isinstance(sample.get("data"), list) for sample in samples):
+            raise Refused("malformed", 'a VILLASnode sample needs a list "data"')
+        known = self._signals_seen.get(topic, self._signals_mapped)
+        signals = self._source.signals or max([known, *(len(one["data"]) for one in samples)])
+        if topic in self._signals_seen or len(self._signals_seen) < _MOST_TOPICS:
+            self._signals_seen[topic] = signals
+        for sample in samples:
+            if len(data := sample["data"]) != signals:
+                reason = f"a sample has {len(data)} signals, not {signals}, so no place is certain"
+                yield Refusal("malformed", f"{reason}; if that is right, set [[input]] signals")
+                continue
             time = _nearest(("ts", "origin"), sample)
             if isinstance(time, list) and len(time) == 2:
                 time = as_number(time[0]) + as_number(time[1]) / 1e9
@@ -98,9 +123,9 @@ class Mapping:
         for message in _objects(document, "SOGNO messages"):
             # The project's first format has one reading a message, beside the time and device.
             for reading in _objects(message.get("readings", message), "SOGNO readings"):
-                record = {"device": message.get("device"), **reading}
+                record = message | reading  # pyvolt names the component once, for the message
                 name = self._template.fill(levels, record)
-                phase = str(reading.get("phase", wanted))
+                phase = str(record.get("phase", wanted))
                 if name and (not wanted or phase.upper() == wanted.upper()):
                     time = _nearest(("timestamp",), reading, message)
                     yield Entry(name, reading.get("data"), time)

@@ -4,17 +4,33 @@ Under overload the worker takes one round of readings at a time and leaves the r
 to the event loop, which sheds a superseded batch for a fifth of the cost of decoding it.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
+from gridtrack.arrays import Bools
 from gridtrackd.config.settings import Settings
-from gridtrackd.ingest.decoder import Message
+from gridtrackd.ingest.events import Batch, Message
 from gridtrackd.ingest.fields import Refused, read_time
 
 _ROUND_S = 0.1
 _MOST_HELD = 1000
 _MOST_HELD_BYTES = 32_000_000
+
+
+def newest_of_each_point(backlog: Batch, point_count: int) -> Bools:
+    point, stamp = backlog.readings.point, backlog.readings.time
+    stamp = np.where(np.isnan(stamp), backlog.arrival, stamp)
+    newest = np.full(point_count, -np.inf)
+    np.maximum.at(newest, point, stamp)
+    candidates = np.flatnonzero(stamp == newest[point])
+    last = np.full(point_count, -1)
+    np.maximum.at(last, point[candidates], candidates)
+    kept = np.zeros(len(backlog), np.bool_)
+    kept[last[last >= 0]] = True
+    return kept
 
 
 class Rounds:
@@ -54,7 +70,8 @@ _decode_envelope = msgspec.json.Decoder(_Envelope).decode
 class Skimmer:
     """Holds, undecoded, the newest of the plain batches that have the very same ids."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, setting_ids: Iterable[str]) -> None:
+        self._setting_ids = {name.encode() for name in setting_ids}
         self._topic = f"{settings.mqtt.prefix}/measurement"
         self._limits = settings.limits
         self._held: dict[bytes, _Held] = {}
@@ -85,9 +102,13 @@ class Skimmer:
         # Anything but a flat object of numbers might not replace the batch before it.
         if values.rfind(b"{") != 0 or any(mark in values for mark in (b"\\", b"[", b"null")):
             return None
+        if values.count(b",") >= self._limits.batch_readings:
+            return None
         ids = values.split(b'"')[1::2]
         key = b'"'.join(ids)
         former = self._held.get(key)
+        if former is None and not self._setting_ids.isdisjoint(ids):
+            return None
         if former is None or time >= former.time:
             self._bytes += len(message.payload) - (len(former.message.payload) if former else 0)
             self._held.pop(key, None)  # to the back, where its arrival belongs

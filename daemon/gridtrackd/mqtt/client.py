@@ -1,12 +1,9 @@
 """MQTT clients set up from `[mqtt]`, and plain words for what a broker refuses."""
 
-import asyncio
-import io
 import socket
 import ssl
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -15,13 +12,14 @@ from paho.mqtt.properties import Properties
 from gridtrack.errors import InputError
 from gridtrack.formats.text import read_text
 from gridtrackd.config.settings import MqttSettings
-
-Receiver = Callable[[str, bytes, bool], None]  # topic, payload, retained
+from gridtrackd.mqtt.connection import Connection, Receiver
 
 _BAD_CREDENTIALS = (134, 135)  # paho maps MQTT 3.1.1's codes onto these of MQTT 5
 _BAD_PROTOCOL = 132
 _UNSPECIFIED = 128
-_READ_AHEAD_BYTES = 32_768
+_FIRST_REFUSAL_CODE = 128
+# Messages that an MQTT 5 broker may send ahead, so that it goes on during a write to the disk.
+_RECEIVE_MAXIMUM = 1000
 
 
 def connect(
@@ -31,7 +29,7 @@ def connect(
     persistent: bool = False,
     will: aiomqtt.Will | None = None,
     receiver: Receiver | None = None,
-) -> aiomqtt.Client:
+) -> Connection:
     """A client to enter once with `async with`: a used one can take a refusal for success.
 
     A `receiver` gets each message as it is read, in place of `client.messages`. Credentials and
@@ -39,10 +37,11 @@ def connect(
     """
     version_5 = settings.protocol == "5"
     properties = None
-    if version_5 and persistent:
+    if version_5:
         properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        properties.SessionExpiryInterval = settings.session_expiry_s
-    client = aiomqtt.Client(
+        properties.SessionExpiryInterval = settings.session_expiry_s if persistent else 0
+        properties.ReceiveMaximum = _RECEIVE_MAXIMUM
+    return Connection(
         settings.host,
         settings.port,
         identifier=client_id,
@@ -56,22 +55,20 @@ def connect(
         will=will,
         tls_context=tls_context(settings),
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        queue_type=_straight_to(receiver) if receiver else None,
+        receiver=receiver,
     )
-    client.pending_calls_threshold = 1000
-    if receiver:
-        _ReadAhead(client._client)
-    return client
 
 
-async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> None:
-    """Subscribe at QoS 1. aiomqtt returns a refusal as a code; this raises it."""
+async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> list[str]:
+    """Subscribe at QoS 1, and return the filters that got only QoS 0. A refusal is raised."""
     codes = await client.subscribe([(wanted, 1) for wanted in filters], timeout=60)
-    granted = zip(filters, codes, strict=False)
-    if refused := [wanted for wanted, code in granted if getattr(code, "value", code) >= 128]:  # type: ignore[operator]
+    numbers = (code if isinstance(code, int) else code.value for code in codes)
+    granted = dict(zip(filters, numbers, strict=False))
+    if refused := [wanted for wanted, code in granted.items() if code >= _FIRST_REFUSAL_CODE]:
         raise aiomqtt.MqttError(
             f"the subscription to {', '.join(refused)} was refused; check the broker's access list"
         )
+    return [wanted for wanted, code in granted.items() if code == 0]
 
 
 def explain(error: Exception, settings: MqttSettings) -> str:
@@ -114,43 +111,3 @@ def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
 
 def _read_secret(path: Path | None) -> str | None:
     return read_text(path).rstrip("\r\n") if path else None
-
-
-def _straight_to(receiver: Receiver) -> type[asyncio.Queue[aiomqtt.Message]]:
-    """aiomqtt's own queue is unbounded and costs a task for every message."""
-
-    class Passthrough(asyncio.Queue[aiomqtt.Message]):
-        def put_nowait(self, message: aiomqtt.Message) -> None:
-            receiver(message.topic.value, message.payload, message.retain)
-
-    return Passthrough
-
-
-class _ReadAhead:
-    """Has paho parse from one read of the socket for each turn of the event loop.
-
-    On its own it takes a turn and three reads for every message, and each read hands the
-    interpreter to the worker. If paho's private `_sock_recv` went away, this would do nothing.
-    """
-
-    def __init__(self, paho: Any) -> None:
-        self._socket_read = getattr(paho, "_sock_recv", None)
-        self._read_packet = paho.loop_read
-        self._buffer, self._size, self._may_refill = io.BytesIO(), 0, False
-        paho._sock_recv, paho.loop_read = self._read, self._read_packets
-
-    def _read_packets(self) -> int:
-        self._may_refill = True
-        while (code := self._read_packet()) == 0 and self._buffer.tell() < self._size:
-            pass
-        return int(code)
-
-    def _read(self, count: int) -> bytes:
-        if data := self._buffer.read(count):
-            return data
-        if not (self._may_refill and self._socket_read):
-            raise BlockingIOError
-        self._may_refill = False
-        data = self._socket_read(max(count, _READ_AHEAD_BYTES))
-        self._buffer, self._size = io.BytesIO(data), len(data)
-        return self._buffer.read(count)

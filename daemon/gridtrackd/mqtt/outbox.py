@@ -4,12 +4,19 @@ import asyncio
 import math
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import aiomqtt
+import structlog
 
+from gridtrackd.config.settings import MqttSettings
+from gridtrackd.ingest.events import Request
+from gridtrackd.mqtt.connection import Connection, PublishRefused
+from gridtrackd.mqtt.packet_limit import Messages, PacketLimit, refit, shortened
 from gridtrackd.output.metrics import Metrics
+
+log = structlog.get_logger()
 
 _MOST_ESTIMATE_BYTES = 16_000_000
 _MOST_ALARM_BYTES = 32_000_000
@@ -18,8 +25,7 @@ _MOST_NOTICES = 200
 _ALARMS_IN_FLIGHT = 20
 # A broker that dies just after acknowledging an event may never have passed it on.
 _TRUST_ACKNOWLEDGEMENT_AFTER_S = 5.0
-
-Messages = list[tuple[str, bytes]]  # topics below the prefix, and payloads
+_RETRY_REFUSED_S = 2.0
 
 
 @dataclass
@@ -32,6 +38,7 @@ class Outgoing:
     tracking: Messages = field(default_factory=list)
     buses: Messages = field(default_factory=list)
     notices: Messages = field(default_factory=list)  # neither retained nor sent again
+    requests: list[Request] = field(default_factory=list)  # on other systems' topics
 
 
 class _Sent(NamedTuple):
@@ -41,18 +48,22 @@ class _Sent(NamedTuple):
 
 
 class Outbox:
-    def __init__(self, prefix: str, metrics: Metrics) -> None:
+    def __init__(self, settings: MqttSettings, metrics: Metrics) -> None:
         self.published_through = 0  # the number of the last alarm event safely with the broker
-        self._prefix = prefix
+        self.limit = PacketLimit(settings)
+        self._prefix = settings.prefix
         self._metrics = metrics
         self._connected = False
         self._busy = False
+        self._is_refused = False
         self._unsent: deque[tuple[int, bytes]] = deque()
         self._unsent_bytes = 0
         self._sent: deque[_Sent] = deque()
         self._scans: deque[Messages] = deque()
         self._scan_bytes = 0
         self._notices: deque[tuple[str, bytes]] = deque(maxlen=_MOST_NOTICES)
+        self._requests: dict[str, bytes] = {}
+        self._withdrawn: list[str] = []
         self._next = Outgoing()  # of these, only the newest is worth sending
         self._retained = Outgoing()  # sent again on connecting: the broker may have lost them
         self._alarms_waiting = asyncio.Event()
@@ -63,6 +74,7 @@ class Outbox:
         if outgoing.alarm_events:
             self._put_alarm_events(outgoing.alarm_events)
         self._notices.extend(outgoing.notices)
+        self._requests.update(outgoing.requests)
         if outgoing.alarms is not None:
             self._next.alarms = self._retained.alarms = outgoing.alarms
         if outgoing.buses:
@@ -74,8 +86,20 @@ class Outbox:
             self._next.tracking = outgoing.tracking
         self._others_waiting.set()
 
-    async def send(self, client: aiomqtt.Client) -> None:
+    def forget(self, is_withdrawn: Callable[[str], bool]) -> None:
+        """Never send these topics, nor send them again."""
+        for held in (self._retained.scan, self._retained.buses, self._next.buses, *self._scans):
+            held[:] = [message for message in held if not is_withdrawn(message[0])]
+        self._scan_bytes = sum(map(_size, self._scans))
+
+    def withdraw(self, topics: list[str]) -> None:
+        """Have the broker drop what it retains on these topics."""
+        self._withdrawn = topics
+        self._others_waiting.set()
+
+    async def send(self, client: Connection) -> None:
         """Publish until cancelled or the connection fails."""
+        self.limit.begin(client)
         self._next = Outgoing(alarms=self._retained.alarms, buses=self._retained.buses)
         if self._retained.scan and not self._scans:
             self._put_scan(self._retained.scan)
@@ -84,6 +108,7 @@ class Outbox:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._send_alarm_events(client))
                 tasks.create_task(self._send_others(client))
+                tasks.create_task(self.limit.watch(client))
         finally:
             self._connected = self._busy = False
             doubtful = [(sent.number, sent.payload) for sent in self._sent]
@@ -93,7 +118,9 @@ class Outbox:
 
     async def drain(self) -> None:
         """Wait until everything is with the broker, before a clean disconnection."""
-        while self._unsent or self._busy or self._others_waiting.is_set():  # noqa: ASYNC110
+        while (  # noqa: ASYNC110
+            (self._unsent and not self._is_refused) or self._busy or self._others_waiting.is_set()
+        ):
             await asyncio.sleep(0.005)
         self._trust_sent_before(time.monotonic())
 
@@ -117,8 +144,7 @@ class Outbox:
         while self._sent and self._sent[0].at <= moment:
             self.published_through = self._sent.popleft().number
 
-    async def _send_alarm_events(self, client: aiomqtt.Client) -> None:
-        topic = f"{self._prefix}/alarm"
+    async def _send_alarm_events(self, client: Connection) -> None:
         while True:
             self._alarms_waiting.clear()
             if not self._unsent:
@@ -126,10 +152,13 @@ class Outbox:
                 await self._alarms_waiting.wait()
                 timer.cancel()
             group = [self._unsent[n] for n in range(min(len(self._unsent), _ALARMS_IN_FLIGHT))]
-            # No timeout: the keep-alive finds a dead connection, and a busy one is only slow.
             async with asyncio.TaskGroup() as tasks:
-                for _, payload in group:
-                    tasks.create_task(client.publish(topic, payload, qos=1, timeout=math.inf))
+                sending = [tasks.create_task(self._send_alarm(client, data)) for _, data in group]
+            taken = [task.result() for task in sending]
+            self._is_refused = not all(taken)
+            if self._is_refused:  # it stays first in line, so that the order holds
+                group = group[: taken.index(False)]
+                await asyncio.sleep(_RETRY_REFUSED_S)
             now = time.monotonic()
             while group and self._unsent and self._unsent[0][0] <= group[-1][0]:
                 self._sent.append(_Sent(now, *self._unsent.popleft()))
@@ -138,35 +167,63 @@ class Outbox:
             due = now - _TRUST_ACKNOWLEDGEMENT_AFTER_S
             if self._sent and self._sent[0].at <= due:
                 if not group:
-                    await client.unsubscribe(f"{self._prefix}/ping", timeout=math.inf)
+                    await client.round_trip(self._prefix)
                 self._trust_sent_before(due)
 
-    async def _send_others(self, client: aiomqtt.Client) -> None:
+    async def _send_alarm(self, client: Connection, payload: bytes) -> bool:
+        try:
+            await self._publish(
+                client, "alarm", shortened(payload, self.limit.payload_bytes), qos=1
+            )
+        except PublishRefused as refusal:
+            self._metrics.outgoing_refused.inc()
+            log.error("the broker refused an alarm; it will be sent again", cause=str(refusal))
+            return False
+        return True
+
+    async def _send_others(self, client: Connection) -> None:
         while True:
             self._others_waiting.clear()
             self._busy = True
-            while batch := self._take_next():
-                for topic, payload, retain in batch:
-                    topic = f"{self._prefix}/{topic}"
-                    await client.publish(topic, payload, retain=retain, timeout=math.inf)
-            self._busy = False
-            await self._others_waiting.wait()
+            while self._requests:
+                await client.publish(*self._requests.popitem(), timeout=math.inf)
+            for messages, retain in self._take_next():
+                most_bytes = self.limit.payload_bytes
+                if any(len(payload) > most_bytes for _, payload in messages):
+                    messages = await asyncio.to_thread(refit, messages, most_bytes)
+                for topic, payload in messages:
+                    await self._publish(client, topic, payload, retain=retain)
+            if not self._scans:
+                self._busy = False
+                await self._others_waiting.wait()
 
-    def _take_next(self) -> list[tuple[str, bytes, bool]]:
+    async def _publish(
+        self, client: Connection, topic: str, payload: bytes, qos: int = 0, retain: bool = False
+    ) -> None:
+        if self.limit.admits(topic, payload):
+            # No timeout: the keep-alive finds a dead connection, and a busy one is only slow.
+            await client.publish(f"{self._prefix}/{topic}", payload, qos, retain, timeout=math.inf)
+        else:
+            self._metrics.unsent_dropped.labels("too_large").inc()
+            log.error("too large for the broker; not sent", topic=topic, size_bytes=len(payload))
+
+    def _take_next(self) -> list[tuple[Messages, bool]]:
+        """Groups of messages, and whether each is to be retained."""
         waiting, self._next = self._next, Outgoing()
-        retained = [] if waiting.alarms is None else [("alarms", waiting.alarms)]
-        if self._scans:
-            self._scan_bytes -= _size(self._scans[0])
-            retained += self._scans.popleft()
+        scan = self._scans.popleft() if self._scans else []
+        self._scan_bytes -= _size(scan)
         if self._scans:  # the tracking estimate is newer than all of them
             self._next.tracking, waiting.tracking = waiting.tracking, []
-        # Tracking estimates are not retained, so a new subscriber starts from a closed scan.
-        notices = [(*message, False) for message in self._notices]
+        notices, withdrawn = list(self._notices), [(topic, b"") for topic in self._withdrawn]
         self._notices.clear()
+        self._withdrawn = []
         return [
-            *notices,
-            *((*message, True) for message in retained + waiting.buses),
-            *((*message, False) for message in waiting.tracking),
+            (notices, False),
+            (withdrawn, True),
+            ([] if waiting.alarms is None else [("alarms", waiting.alarms)], True),
+            (scan, True),
+            (list(waiting.buses), True),
+            (waiting.tracking, False),  # so that a new subscriber starts from a closed scan
         ]
 
 

@@ -17,4 +17,5 @@ Cause = Literal[
     "bad_time",
     "future_time",
     "retained",
+    "sequence",
 ]

@@ -85,7 +85,9 @@ def configure(settings: LogSettings) -> None:
             structlog.processors.format_exc_info,
             renderer,
         ],
-        wrapper_class=structlog.make_filtering_bound_logger(settings.level),
+        wrapper_class=structlog.make_filtering_bound_logger(
+            logging.getLevelNamesMapping()[settings.level.upper()]
+        ),
         logger_factory=lambda *_: _StandardError(),
     )
     logging.basicConfig(level=logging.WARNING, handlers=[_Forward()], force=True)

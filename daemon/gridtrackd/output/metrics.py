@@ -61,8 +61,9 @@ class Metrics:
         self.broker_failures = counter("broker_failures", "Failed or lost broker connections")
         self.alarms_unsent = gauge("alarm_events_unsent", "Alarm events waiting for the broker")
         self.unsent_dropped = counter(
-            "outgoing_dropped", "Estimates and alarm events dropped from a full outbox", "kind"
+            "outgoing_dropped", "Messages dropped from a full outbox, or as too large", "kind"
         )
+        self.outgoing_refused = counter("outgoing_refused", "Alarm events that the broker refused")
         self.state_ok = gauge("state_ok", "0 while the state file cannot be written")
         self.state_errors = counter("state_errors", "Failed writes and damaged state files")
         self.reloads = counter("config_reloads", "Reloads of the config", "result")
@@ -72,7 +73,7 @@ class Metrics:
             (self.estimates, ("settled", "tracking", "diverged")),
             (self.alarms_raised, get_args(AlarmKind)),
             (self.alarms_active, get_args(AlarmKind)),
-            (self.unsent_dropped, ("estimate", "alarm")),
+            (self.unsent_dropped, ("estimate", "alarm", "too_large")),
             (self.reloads, ("ok", "failed")),
         ):
             for label in labels:  # a series must exist at 0 for increase() to see its first step

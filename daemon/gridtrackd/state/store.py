@@ -1,17 +1,20 @@
 """What survives a restart: switch positions, alarms and their history, and the last readings.
 
-Positions and alarms are written as they change, readings at intervals. A failed write never stops
-the estimator: the store keeps what it owes the file in memory, and tries again at the next save.
+Positions, settings and alarms are written as they change, readings at intervals. Events that must
+not be lost wait in an inbox from their arrival until the worker has stored their effect. A failed
+write never stops the estimator: the store keeps what it owes the file in memory, and tries again
+at the next save.
 """
 
 import contextlib
+import math
 import sqlite3
+import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
-from itertools import count
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 import structlog
@@ -20,157 +23,204 @@ from gridtrack.alarms import Alarm
 from gridtrack.errors import InputError
 from gridtrack.results import Checkpoint
 from gridtrackd.config.settings import StateSettings
+from gridtrackd.ingest.events import MOST_DURABLE_EVENTS, Durable, decisive
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.output.payloads import plain
+from gridtrackd.state import file
+from gridtrackd.state.file import FAILURES, StateFile, StateUnavailable
 
 log = structlog.get_logger()
-
-# Version 2 adds the entry 'memory' to the table `latest`. Without it a file is one of version 1.
-FORMAT_VERSION = 2
-_APPLICATION_ID = int.from_bytes(b"GRID")
-_TABLES = f"""
-BEGIN;
-CREATE TABLE switches (id TEXT PRIMARY KEY, closed INTEGER, time REAL NOT NULL);
-CREATE TABLE active_alarms (id TEXT PRIMARY KEY, alarm BLOB NOT NULL);
--- An event's number is when it was stored, in Unix microseconds. Blobs are MessagePack.
-CREATE TABLE alarm_events (number INTEGER PRIMARY KEY, alarm BLOB NOT NULL);
-CREATE TABLE latest (name TEXT PRIMARY KEY, value NOT NULL);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
-_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
-_DISK_CODES = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
-_FAILURES = (sqlite3.Error, OSError, ValueError, TypeError)  # msgspec's errors are ValueErrors
 
 SavedReadings = Mapping[str, tuple[float, float, float | None, bool]]
 NumberedEvent = tuple[int, Alarm]
 
 _pack = msgspec.msgpack.Encoder(enc_hook=plain).encode
 _unpack_alarm = msgspec.msgpack.Decoder(Alarm).decode
-_unpack_memory = msgspec.msgpack.Decoder(dict[str, Any]).decode
-_unpack_readings = msgspec.msgpack.Decoder(SavedReadings).decode
+_DURABLE_KINDS = {kind.__name__: kind for kind in get_args(Durable)}
 
 
 class Store:
-    """Used by one thread at a time. Without a path it only remembers."""
+    """Safe for several threads, but a call can wait for the disk. Without a path it remembers."""
 
     def __init__(self, settings: StateSettings, metrics: Metrics) -> None:
         self.path = settings.path
         self.positions: dict[str, tuple[bool | None, float]] = {}
         self.active: list[Alarm] = []
+        self.filters: list[str] = []  # that the broker's session may hold
         self.ok = True
         self._settings = settings
         self._metrics = metrics
-        self._database: sqlite3.Connection | None = None
+        self._file = StateFile(settings.path) if settings.path else None
+        self._lock = threading.Lock()
         self._last_number = 0
-        self._published = 0
+        self._inbox: list[Durable] = []
+        self._most_in_inbox = MOST_DURABLE_EVENTS
+        self._worked_until = -math.inf
+        self._entries: dict[str, Any] = {}  # the table `latest`
+        self._owed_entries: set[str] = set()
         self._owed_positions: set[str] = set()
         self._owed_events: deque[NumberedEvent] = deque(maxlen=settings.history_events)
 
     def load(self) -> tuple[Checkpoint, list[NumberedEvent]]:
         """The saved state, and the alarm events that may not have reached the broker."""
         try:
-            if self.path:
-                return self._read(self._open(self.path))
-        except InputError:
+            if self._file:
+                return self._read(self._file.open())
+        except (InputError, StateUnavailable):
+            self.close()
             raise
-        except _FAILURES as error:
-            if not _is_damage(error) and _code(error) not in _DISK_CODES:
-                raise InputError(f"[state] path: cannot use {self.path}: {error}") from None
+        except FAILURES as error:
+            if self._file and file.is_disk_trouble(error):
+                return self._load_without_room(self._file, error)
+            if not file.is_damage(error):
+                self.close()
+                failure = StateUnavailable if file.is_lock(error) else InputError
+                raise failure(f"[state] path: cannot use {self.path}: {error}") from None
             self._failed(error)
             self._write()
         return Checkpoint({}, {}, []), []
 
-    def save_positions(self, passed: Mapping[str, tuple[bool | None, float]]) -> None:
-        """These have passed the estimator's door, so each replaces what is held."""
-        known = self.positions
-        moved = any(name not in known or known[name][0] != passed[name][0] for name in passed)
-        known.update(passed)
-        self._owed_positions.update(passed)
-        if moved and self.ok:  # a repeated report waits for the next save
-            self._write()
+    def reopen_inbox(self, arrival: float) -> list[Durable]:
+        """What the last run accepted and never worked off, as if it arrived now."""
+        with self._lock:
+            self._inbox = [event._replace(arrival=arrival, waited=True) for event in self._inbox]
+            return list(self._inbox)
+
+    def keep(self, events: list[Durable]) -> None:
+        """Put these in the inbox, unless the worker has been quicker."""
+        with self._lock:
+            if waiting := [event for event in events if event.arrival >= self._worked_until]:
+                self._inbox += waiting
+                if len(self._inbox) > self._most_in_inbox:
+                    self._inbox = decisive(self._inbox)
+                    self._most_in_inbox = MOST_DURABLE_EVENTS + len(self._inbox)
+                self._write_if_ok()
+
+    def save_positions(
+        self,
+        passed: Mapping[str, tuple[bool | None, float]],
+        settings: SavedReadings | None = None,
+        until: float = -math.inf,
+    ) -> None:
+        """What has passed the door, of all that arrived before `until`. It leaves the inbox."""
+        with self._lock:
+            known = self.positions
+            moved = any(name not in known or known[name][0] != passed[name][0] for name in passed)
+            known.update(passed)
+            self._owed_positions.update(passed)
+            self._worked_until = until
+            self._inbox = [event for event in self._inbox if event.arrival >= until]
+            if settings:
+                moved |= self._set("settings", _pack(settings))
+            if moved:  # a repeated report waits for the next save
+                self._write_if_ok()
 
     def save_alarms(self, events: list[Alarm], active: list[Alarm]) -> list[NumberedEvent]:
-        first = max(self._last_number + 1, time.time_ns() // 1000)
-        numbered = list(enumerate(events, first))
-        self._last_number = first + len(events) - 1
-        self.active = active
-        if self.path:
-            self._owed_events.extend(numbered)
-        if self.ok:
-            self._write()
+        with self._lock:
+            first = max(self._last_number + 1, time.time_ns() // 1000)
+            numbered = list(enumerate(events, first))
+            self._last_number = first + len(events) - 1
+            self.active = active
+            if self.path:
+                self._owed_events.extend(numbered)
+            self._write_if_ok()
         return numbered
 
+    def save_filters(self, filters: list[str]) -> None:
+        with self._lock:
+            self.filters = filters
+            if self._set("filters", _pack(filters)):
+                self._write_if_ok()
+
     def mark_published(self, number: int) -> None:
-        if number > self._published:
-            self._published = number
-            if self.ok:
-                self._write()
+        if number > self._entries.get("published", 0):
+            with self._lock:
+                self._set("published", number)
+                self._write_if_ok()
 
     def save_checkpoint(self, checkpoint: Checkpoint | None) -> None:
         """The periodic save of readings and memory, which also prunes. None keeps those saved."""
-        self._write(checkpoint, prune=True)
+        with self._lock:
+            if checkpoint and self.path:
+                self._set("settings", _pack({}))  # they are among the readings
+                self._set("readings", _pack(checkpoint.readings))
+                self._set("memory", _pack(checkpoint.memory))
+            self._write(prune=True)
 
     def close(self) -> None:
-        if self._database:
-            with contextlib.suppress(sqlite3.Error):
-                self._database.close()
-        self._database = None
+        with self._lock:
+            if self._file:
+                self._file.close()
+            self._file = None
 
-    def _open(self, path: Path) -> sqlite3.Connection:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._database = database = sqlite3.connect(path, timeout=1, check_same_thread=False)
+    def _load_without_room(
+        self, state: StateFile, error: Exception
+    ) -> tuple[Checkpoint, list[NumberedEvent]]:
+        """An unread file stops the start, since starting with nothing would write over it."""
         try:
-            is_new = _check_format(database, path)
-            if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
-                raise ValueError("it fails SQLite's integrity check")
-            database.execute("PRAGMA journal_mode = WAL")
-            database.execute("PRAGMA synchronous = FULL")
-            database.execute("PRAGMA journal_size_limit = 8000000")
-            if is_new:
-                database.executescript(_TABLES)
-            elif database.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
-                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-        except _FAILURES as error:
-            if not _is_damage(error):  # a damaged one is moved before closing can write to it
-                self.close()
-            raise
-        return database
+            with state.open_without_room() as database:
+                is_new = file.is_empty(database, state.path)
+                loaded = (Checkpoint({}, {}, []), []) if is_new else self._read(database)
+        except FAILURES as cause:
+            self.close()
+            raise StateUnavailable(f"[state] path: cannot read {self.path}: {cause}") from None
+        self._failed(error)
+        return loaded
 
     def _read(self, database: sqlite3.Connection) -> tuple[Checkpoint, list[NumberedEvent]]:
         latest = dict(database.execute("SELECT name, value FROM latest"))
-        readings = _unpack_readings(latest["readings"]) if "readings" in latest else {}
+
+        def entry(name: str, kind: Any, absent: Any) -> Any:
+            return msgspec.msgpack.decode(latest[name], type=kind) if name in latest else absent
+
+        readings = entry("readings", SavedReadings, {}) | entry("settings", SavedReadings, {})
+        memory, filters = entry("memory", dict[str, Any], {}), entry("filters", list[str], [])
+        inbox = [
+            msgspec.convert(fields, _DURABLE_KINDS[kind])
+            for kind, fields in entry("inbox", list[tuple[str, Any]], [])
+            if kind in _DURABLE_KINDS
+        ]
         positions = {
             str(switch_id): (None if closed is None else bool(closed), float(stamp))
             for switch_id, closed, stamp in database.execute("SELECT * FROM switches")
         }
         rows = database.execute("SELECT alarm FROM active_alarms ORDER BY rowid")
         active = [_unpack_alarm(alarm) for (alarm,) in rows]
-        published = int(latest.get("published", 0))
+        published = latest["published"] = int(latest.get("published", 0))
         rows = database.execute("SELECT * FROM alarm_events WHERE number > ?", (published,))
         unsent = [(number, _unpack_alarm(alarm)) for number, alarm in rows]
-        self.positions, self.active, self._published = positions, active, published
+        self.positions, self.active, self.filters = positions, active, filters
+        self._entries, self._inbox = latest, inbox
         self._last_number = unsent[-1][0] if unsent else published
-        memory = _unpack_memory(latest["memory"]) if "memory" in latest else {}
         return Checkpoint(readings, dict(positions), active, memory), unsent
 
-    def _write(self, checkpoint: Checkpoint | None = None, *, prune: bool = False) -> None:
-        if not self.path:
+    def _set(self, name: str, value: Any) -> bool:
+        if is_news := self._entries.get(name) != value:
+            self._entries[name] = value
+            self._owed_entries.add(name)
+        return bool(is_news)
+
+    def _write_if_ok(self) -> None:
+        if self.ok:
+            self._write()
+
+    def _write(self, *, prune: bool = False) -> None:
+        if not self._file:
             return
         try:
-            with self._database or self._open(self.path) as database:
+            if self._file.was_removed:
+                log.error("state file was removed; writing it anew", path=str(self.path))
+                self._metrics.state_errors.inc()
+                self._begin_anew(self._file)
+            with self._file.open() as database:
                 self._write_owed(database)
-                for name in ("readings", "memory") if checkpoint else ():
-                    entry = name, _pack(getattr(checkpoint, name))
-                    database.execute("REPLACE INTO latest VALUES (?, ?)", entry)
                 if prune:
                     self._prune(database)
-        except _FAILURES as error:
+        except FAILURES as error:
             self._failed(error)
             return
-        self._owed_positions.clear()
-        self._owed_events.clear()
+        for owed in (self._owed_positions, self._owed_events, self._owed_entries):
+            owed.clear()
         if not self.ok:
             log.info("state is saved again", path=str(self.path))
         self.ok = True
@@ -185,8 +235,9 @@ class Store:
             database.execute("DELETE FROM active_alarms")
             active = [(alarm.id, _pack(alarm)) for alarm in self.active]
             database.executemany("REPLACE INTO active_alarms VALUES (?, ?)", active)
-        if self._published:
-            database.execute("REPLACE INTO latest VALUES ('published', ?)", (self._published,))
+        self._set("inbox", _pack([(type(event).__name__, event) for event in self._inbox]))
+        entries = [(name, self._entries[name]) for name in self._owed_entries]
+        database.executemany("REPLACE INTO latest VALUES (?, ?)", entries)
 
     def _prune(self, database: sqlite3.Connection) -> None:
         oldest = (time.time() - 86_400 * self._settings.history_days) * 1e6
@@ -197,16 +248,21 @@ class Store:
             (self._settings.history_events,),
         )
 
+    def _begin_anew(self, state: StateFile) -> None:
+        """All that is in memory is owed to the next file."""
+        state.close()
+        self.ok = False
+        self._owed_positions, self._owed_entries = set(self.positions), set(self._entries)
+
     def _failed(self, error: Exception) -> None:
         was_ok, self.ok = self.ok, False
         self._metrics.state_ok.set(0)
         self._metrics.state_errors.inc()
-        if self.path and _is_damage(error):
+        if self._file and file.is_damage(error):
             with contextlib.suppress(OSError):  # it stays in place, and the next save tries again
-                kept_as = _set_aside(self.path)
+                kept_as = self._file.set_aside()
                 log.error("state file is damaged; set aside", kept_as=kept_as, cause=str(error))
-            self.close()
-            self._owed_positions = set(self.positions)
+            self._begin_anew(self._file)
         elif was_ok:
             log.error(
                 "cannot save state; estimation goes on", path=str(self.path), cause=str(error)
@@ -218,8 +274,8 @@ def read_history(
 ) -> list[Alarm]:
     """The last `limit` alarm events, oldest first; or the active alarms. Safe beside a daemon."""
     query = "SELECT alarm FROM active_alarms" if active_only else "SELECT alarm FROM alarm_events"
-    with _reading(Path(path)) as database:
-        if _check_format(database, Path(path)):
+    with file.reading(Path(path)) as database:
+        if file.is_empty(database, Path(path)):
             return []
         most = -1 if limit is None else min(limit, 2**62)
         rows = database.execute(f"{query} ORDER BY rowid DESC LIMIT ?", (most,)).fetchall()
@@ -228,52 +284,7 @@ def read_history(
 
 def read_checkpoint(path: Path) -> Checkpoint:
     """The saved readings, positions and alarms. Safe beside a daemon."""
-    with _reading(path) as database:
-        if _check_format(database, path):
+    with file.reading(path) as database:
+        if file.is_empty(database, path):
             return Checkpoint({}, {}, [])
         return Store(StateSettings(), Metrics())._read(database)[0]
-
-
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[sqlite3.Connection]:
-    try:
-        if not path.is_file():
-            raise InputError(f"{path}: there is no state file; the daemon makes it when it starts")
-        address = f"{path.absolute().as_uri()}?mode=ro"
-        with contextlib.closing(sqlite3.connect(address, uri=True)) as database:
-            yield database
-    except InputError:
-        raise
-    except _FAILURES as error:
-        raise InputError(f"{path}: cannot read the state file: {error}") from None
-
-
-def _check_format(database: sqlite3.Connection, path: Path) -> bool:
-    """Refuse another program's or version's database, and say whether this one is empty."""
-    if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-        return True
-    if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-        raise InputError(f"{path}: this database is not a gridtrack state file")
-    if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
-        raise InputError(f"{path}: state format {version}; this one reads up to {FORMAT_VERSION}")
-    return False
-
-
-def _code(error: Exception) -> int | None:
-    code: int | None = getattr(error, "sqlite_errorcode", None)
-    return None if code is None else code & 0xFF
-
-
-def _is_damage(error: Exception) -> bool:
-    if isinstance(error, sqlite3.Error):
-        return _code(error) in (*_DAMAGE_CODES, None)  # None: text that is not UTF-8
-    return not isinstance(error, OSError | InputError)
-
-
-def _set_aside(path: Path) -> str:
-    names = (f"{path}.damaged-{number}" for number in count(1))
-    name = next(name for name in names if not Path(name).exists())
-    for suffix in ("-wal", "-shm", ""):
-        with contextlib.suppress(FileNotFoundError):
-            Path(f"{path}{suffix}").rename(f"{name}{suffix}")
-    return name

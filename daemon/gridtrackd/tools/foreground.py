@@ -10,6 +10,7 @@ import aiomqtt
 
 from gridtrackd.config.settings import MqttSettings
 from gridtrackd.mqtt import client as mqtt_client
+from gridtrackd.mqtt.connection import Connection, Receiver
 from gridtrackd.tools.terminal import Failure, note
 
 FIRST_PATIENCE_S = 5.0  # for a broker that was started at the same moment
@@ -37,8 +38,9 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
 
 async def with_broker(
     settings: MqttSettings,
-    work: Callable[[aiomqtt.Client], Awaitable[None]],
-    receiver: mqtt_client.Receiver | None = None,
+    work: Callable[[Connection], Awaitable[None]],
+    receiver: Receiver | None = None,
+    outage_patience_s: float = OUTAGE_PATIENCE_S,
 ) -> None:
     """Call `work` with a connected client, and again with a new one if the connection drops."""
     clock = asyncio.get_running_loop().time
@@ -54,7 +56,7 @@ async def with_broker(
             # A broker that takes the connection and then refuses the work is not an outage.
             if connected_at is not None and clock() - connected_at > 2 * _RETRY_S:
                 note(f"{problem}; reconnecting")
-                give_up_at = clock() + OUTAGE_PATIENCE_S
+                give_up_at = clock() + outage_patience_s
             elif clock() > give_up_at:
                 hint = ["If this machine has no broker, `gridtrack broker` starts one."]
                 raise Failure(problem, *(hint if "Connection refused" in problem else [])) from None

@@ -20,8 +20,16 @@ from gridtrack.timeline.readings import Readings
 from gridtrackd.config.grid import load_grid, table_keywords
 from gridtrackd.config.settings import Settings
 from gridtrackd.engine.dispatch import dispatch, stream_tracker
-from gridtrackd.ingest.decoder import Decoder, Message
-from gridtrackd.ingest.events import Batch, Reading, Refusal
+from gridtrackd.ingest.decoder import Decoder
+from gridtrackd.ingest.events import (
+    Batch,
+    Input,
+    Message,
+    Reading,
+    Refusal,
+    Request,
+    with_settings_batched,
+)
 from gridtrackd.tools.recording import read_recording
 
 _REFUSALS_TOLD = 3  # of each cause
@@ -64,14 +72,16 @@ class Playback:
             yield from self._take(entry) if isinstance(entry, Message) else self._stream.tick(entry)
 
     def _take(self, message: Message) -> Iterator[Estimate]:
+        inputs: list[Input] = []
         for event in self._decoder.decode(*message):
-            if not isinstance(event, Refusal):
-                one = Batch.of([event]) if isinstance(event, Reading) else event
-                yield from dispatch(self._stream, one)
-                continue
-            self.refused[event.cause] += 1
-            if self.refused[event.cause] <= _REFUSALS_TOLD:
-                self._warn(f"Refused on {message.topic[:200]}: {self._decoder.explain(event)}")
+            if isinstance(event, Refusal):
+                self.refused[event.cause] += 1
+                if self.refused[event.cause] <= _REFUSALS_TOLD:
+                    self._warn(f"Refused on {message.topic[:200]}: {self._decoder.explain(event)}")
+            elif not isinstance(event, Request):
+                inputs.append(Batch.of([event]) if isinstance(event, Reading) else event)
+        for one in with_settings_batched(inputs, self.tracker.points.index):
+            yield from dispatch(self._stream, one)
 
     def _table(self, path: Path) -> Iterator[Estimate]:
         """Each reading arrives at its own time."""

@@ -14,7 +14,7 @@ from typing import Annotated, BinaryIO
 import msgspec
 
 from gridtrack.errors import InputError
-from gridtrackd.ingest.decoder import Message
+from gridtrackd.ingest.events import Message
 
 FORMAT = "gridtrack-recording"
 VERSION = 1

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridtrackd.ingest.decoder import Message
+from gridtrackd.ingest.events import Message
 from gridtrackd.tools import recording
 from tests.support.broker import wait_until
 from tests.support.harness import Embedded, Probe

@@ -3,8 +3,9 @@ import random
 
 import pytest
 
+import gridtrack
 from gridtrackd.ingest.backlog import Backlog, Clock
-from gridtrackd.ingest.events import SwitchEvent
+from gridtrackd.ingest.events import Setting, SwitchEvent
 from gridtrackd.output.metrics import Metrics
 from tests.support.payloads import NOW
 
@@ -26,7 +27,7 @@ class Rig:
         taken = []
         while work := self.backlog.take(0):
             for event in work.events:
-                if isinstance(event, SwitchEvent):
+                if isinstance(event, SwitchEvent | Setting):
                     taken.append(event[:3])
                     continue
                 readings = event.readings
@@ -106,6 +107,19 @@ def test_a_flood_of_batches_keeps_each_sources_newest_and_ends_by_itself(site):
     for time in (61, 62):
         rig.send("measurement", {"time": time, "values": dict.fromkeys(north, time)})
     assert len(rig.drain()) == 2 * len(north)
+
+
+def test_a_tap_is_neither_shed_nor_refused_as_too_fast(site):
+    with (site.folder / "points.csv").open("a") as table:
+        table.write("tap8,tap,,8,,0.001\n")
+    site.points = gridtrack.read_points(site.folder / "points.csv", site.network)
+    rig = Rig(site, backlog_readings=200, messages_per_s=1)
+    for time in range(50):
+        rig.send("measurement", {"time": time, "values": dict.fromkeys(site.points.ids, time)})
+    rig.send("measurement/tap8", {"value": 50, "time": 50})
+    assert rig.backlog.receive("gridtrack/measurement/v1", b"1", False)[0].cause == "too_fast"
+    assert [item[1] for item in rig.drain() if item[0] == "tap8"] == list(range(51))
+    assert rig.count("readings_shed") > 0
 
 
 def test_a_backlog_that_has_waited_too_long_is_conflated(site):

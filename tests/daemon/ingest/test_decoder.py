@@ -207,6 +207,38 @@ def test_a_payload_that_does_not_fit_its_mapping_says_so(site):
     assert Decoded(site, "elsewhere", 1).refused == {"unknown_topic": 1}
 
 
+def test_a_villas_sample_that_lost_a_nan_feeds_no_point(site):
+    def taken(decoder, *samples):
+        payload = json.dumps([{"data": data} for data in samples]).encode()
+        events = decoder.decode("villas", payload, NOW)
+        return [
+            one.cause if isinstance(one, Refusal) else list(one.readings.value) for one in events
+        ]
+
+    more = '[[input]]\ntopic = "villas"\nformat = "villas"\npoints = { p4 = 0, q4 = 1 }\n'
+    learning = Decoder(site.configure(more=more).settings(), site.network, site.points)
+    assert taken(learning, [2]) == ["malformed"]
+    assert taken(learning, [2, 3], [1, 2, 3]) == ["malformed", [1, 2]]
+    assert taken(learning, [2, 3]) == ["malformed"]
+    told = Decoder(site.configure(more=f"{more}signals = 3").settings(), site.network, site.points)
+    assert taken(told, [2, 3]) + taken(told, [1, 2, 3]) == ["malformed", [1, 2]]
+
+
+def test_telegrafs_opc_ua_quality_and_pyvolts_component(site):
+    site.configure(more='[[input]]\ntopic = "ua"\nformat = "telegraf"\nquality = "fields.Quality"')
+    for text, good in {
+        "The operation succeeded. StatusGood (0x0)": True,
+        "No such node. StatusBadNodeIDUnknown (0x80340000)": False,
+    }.items():
+        decoded = Decoded(site, "ua", {"fields": {"p4": 0, "Quality": text}})
+        assert decoded.readings == [("p4", 0, None, None, good)]
+    message = SOGNO_HEAD | {
+        "component": "BUS1",
+        "readings": [{"measurand": "voltmagnitude", "data": 5}],
+    }
+    assert Decoded(site.configure(more=MAPPINGS), "sogno", message).readings[0][:2] == ("v1", 5)
+
+
 def test_a_wide_filter_does_not_feed_on_the_daemons_own_output(site):
     site.configure(more='[[input]]\ntopic = "#"')
     assert not Decoded(site, "gridtrack/rejected", {"reason": "x"}).refused

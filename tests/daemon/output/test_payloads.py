@@ -6,6 +6,7 @@ import pytest
 
 import gridtrack
 from gridtrack import Alarm
+from gridtrackd.config.settings import MqttSettings
 from gridtrackd.mqtt.outbox import Outbox, Outgoing
 from gridtrackd.output import payloads
 from gridtrackd.output.metrics import Metrics
@@ -61,7 +62,7 @@ def test_an_id_cannot_break_its_topic():
 
 def test_the_backlog_is_bounded_while_the_broker_is_away():
     metrics = Metrics()
-    outbox, value = Outbox("gridtrack", metrics), metrics.registry.get_sample_value
+    outbox, value = Outbox(MqttSettings(), metrics), metrics.registry.get_sample_value
     for number in range(12_000):
         outbox.put(Outgoing(alarm_events=[(number, b"{}")], scan=[("estimate", b"{}")]))
     assert value("gridtrack_alarm_events_unsent") == 10_000

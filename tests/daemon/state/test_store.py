@@ -1,6 +1,9 @@
 import contextlib
 import random
+import shutil
 import sqlite3
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +12,11 @@ import pytest
 from gridtrack import Alarm, InputError
 from gridtrack.results import Checkpoint
 from gridtrackd.config.settings import StateSettings
+from gridtrackd.ingest.events import Expiry, Setting, SwitchEvent
 from gridtrackd.output.metrics import Metrics
-from gridtrackd.state.store import Store, read_history
+from gridtrackd.state.store import Store, read_checkpoint, read_history
+from tests.support.harness import Daemon
+from tests.support.wire.memory_cap import needs_linux
 
 RAISED = Alarm("bad_data", "Wrong.", ["pf7"], details={"error": np.float64(2)}, id="a", time=1.0)
 CLEARED = replace(RAISED, state="cleared", time=2.0)
@@ -36,9 +42,13 @@ def filled(path):
     return store
 
 
+def as_after_a_kill(path):
+    return shutil.copytree(path.parent, path.parent.with_name("copy")) / path.name
+
+
 def test_everything_is_on_disk_without_a_clean_close(path):
     first = filled(path)
-    second, checkpoint, unsent = opened(path)
+    second, checkpoint, unsent = opened(as_after_a_kill(path))
     assert checkpoint.switches == {"cb": (False, 5), "moving": (None, 7)}
     assert (checkpoint.readings, checkpoint.alarms) == (READINGS, [RAISED])
     assert [alarm for _, alarm in unsent] == [RAISED] == read_history(path, active_only=True)
@@ -61,6 +71,7 @@ def test_the_history_is_bounded_by_count_and_age(path):
     store.save_checkpoint(None)
     assert [alarm.id for alarm in read_history(path)] == ["a", "b", "c"]
     assert [alarm.id for alarm in read_history(path, limit=2)] == ["b", "c"]
+    store.close()
     opened(path, history_days=1e-12)[0].save_checkpoint(None)
     assert read_history(path) == []
 
@@ -123,15 +134,81 @@ def test_an_unusable_path_is_bad_config(tmp_path):
 
 def test_what_a_full_disk_refused_is_written_once_there_is_room(path):
     store = filled(path)
-    store._database.execute("PRAGMA max_page_count = 1")  # SQLite's own "disk is full"
+    store._file.open().execute("PRAGMA max_page_count = 1")  # SQLite's own "disk is full"
     large = replace(RAISED, id="b", points=[str(number) for number in range(20_000)])
     assert store.save_alarms([large], [large])
     store.save_positions({"cb": (True, 9)})
     assert not store.ok
     assert read_history(path) == [RAISED]
-    store._database.execute("PRAGMA max_page_count = 100000")
+    store._file.open().execute("PRAGMA max_page_count = 100000")
     store.save_checkpoint(None)
     assert store.ok
     assert read_history(path) == [RAISED, large]
+    store.close()
     checkpoint = opened(path)[1]
     assert (checkpoint.switches["cb"], checkpoint.alarms) == ((True, 9), [large])
+
+
+def test_an_event_stays_in_the_inbox_until_its_effect_is_stored(path):
+    store = filled(path)
+    events = [
+        SwitchEvent("cb", True, 8.0, 101.0),
+        Setting("tap", 1.05, 9.0, 0.1, True, 102.0),
+        Expiry(("p1", "p2"), 103.0, time=0.0),
+    ]
+    store.keep(events)
+    store.save_positions({"cb": (True, 8)}, {"p0": (2.5, 11.0, None, True)}, until=102)
+    store.keep([SwitchEvent("cb", False, 7.0, 100.0)])  # the worker was quicker
+    later, checkpoint, _ = opened(as_after_a_kill(path))
+    assert later.reopen_inbox(200) == [one._replace(arrival=200, waited=True) for one in events[1:]]
+    assert checkpoint.readings == READINGS | {"p0": (2.5, 11.0, None, True)}
+
+
+@needs_linux
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+def test_a_start_on_a_full_disk_reads_the_file_and_later_adds_to_it(path, ending):
+    store = filled(path)
+    if ending == "kill":
+        path = as_after_a_kill(path)
+    store.close()
+    script = f"""
+import resource
+from pathlib import Path
+from gridtrackd.state.store import *
+usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, usual[1]))
+store = Store(StateSettings(Path({str(path)!r})), Metrics())
+checkpoint, unsent = store.load()
+assert not store.ok and checkpoint.switches["cb"] == (False, 5) and unsent
+store.save_positions({{"new": (True, 9)}})
+resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+store.save_checkpoint(None)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
+    saved = read_checkpoint(path)
+    assert (saved.switches.keys(), saved.alarms) == ({"cb", "moving", "new"}, [RAISED])
+    assert saved.readings == READINGS
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="an open file cannot be deleted there")
+@pytest.mark.parametrize("pattern", ["*", "*.db", "*-wal"])
+def test_a_file_that_is_deleted_under_the_daemon_is_written_anew(path, pattern):
+    store = filled(path)
+    for file in path.parent.glob(pattern):
+        file.unlink()
+    store.save_checkpoint(None)
+    saved = read_checkpoint(as_after_a_kill(path))
+    assert (saved.switches["cb"], saved.alarms, saved.readings) == ((False, 5), [RAISED], READINGS)
+    assert store._metrics.registry.get_sample_value("gridtrack_state_errors_total") == 1
+
+
+@pytest.mark.parametrize(("holder", "told"), [("daemon", "another daemon"), ("tool", "is locked")])
+def test_a_file_in_use_ends_the_start_with_a_status_that_is_retried(site, broker, holder, told):
+    held = filled(site.configure(broker.port).state)
+    if holder == "tool":
+        held.close()
+        held = sqlite3.connect(site.state)
+        held.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
+    with contextlib.closing(held), Daemon(site) as daemon:
+        assert daemon.process.wait(60) == 1
+    assert told in daemon.log() and "Traceback" not in daemon.log()
