@@ -20,6 +20,7 @@ COMMANDS = (
     "check",
     "run",
     "broker",
+    "pmu",
     "simulate",
     "estimate",
     "record",

@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +16,7 @@ from gridtrackd.tools.terminal import Failure, counted, note, progress
 
 if TYPE_CHECKING:
     from gridtrackd.config.settings import MqttSettings
+    from gridtrackd.tools.pmu.server import SimulatedStream
     from gridtrackd.tools.simulator import Fault, FaultKind, Simulator
 
 Faults = Annotated[tuple[str, ...], Parameter(group="Faults", show_default=False)]
@@ -31,6 +33,7 @@ def simulate(
     duration: Positive | None = None,
     scans: Count | None = None,
     singly: bool = False,
+    pmu: bool = False,
     seed: Annotated[int, Parameter(validator=Number(gte=0))] = 0,
     noise: Annotated[float, Parameter(validator=Number(gte=0, lte=1e6))] = 1.0,
     load_swing: Annotated[float, Parameter(validator=Number(gte=0, lte=1))] = 0.03,
@@ -54,6 +57,7 @@ def simulate(
         duration: Stop after this many seconds.
         scans: Stop after this many scans.
         singly: Send a message for each reading, instead of one batch a scan.
+        pmu: Serve the points of the config's pmu sections as IEEE C37.118 streams on loopback.
         seed: The same seed gives the same readings.
         noise: The noise's deviation, in multiples of each point's sigma.
         load_swing: How far the loads move either way, as a share of the case's.
@@ -63,8 +67,10 @@ def simulate(
         misreport: Switches that report the position they are not in.
         silence: Buses whose points send nothing.
     """
+    from gridtrackd.config.settings import load_settings
     from gridtrackd.tools.areas import load_areas
     from gridtrackd.tools.foreground import run_until_stopped
+    from gridtrackd.tools.pmu.server import SimulatedStream
     from gridtrackd.tools.simulator import NoPowerFlow, Simulator
 
     mqtt, network, points, audience = load_areas([config, *areas])
@@ -81,9 +87,14 @@ def simulate(
                 simulator.add(_parse_fault(simulator, kind, text, error_sigmas))
             except InputError as error:
                 raise InputError(f"--{kind.replace('_', '-')} {text}: {error}") from None
+    streams = (
+        [SimulatedStream(one, points, rate) for one in load_settings(config).pmu] if pmu else []
+    )
+    if pmu and not streams:
+        raise InputError(f"--pmu: {config} has no [[pmu]] section")
     limits = scans or math.inf, duration or math.inf
     try:
-        run_until_stopped(_send(simulator, mqtt, audience, rate, *limits, singly))
+        run_until_stopped(_send(simulator, mqtt, audience, streams, rate, *limits, singly))
     except NoPowerFlow as error:
         raise Failure(f"{error}; check the case, --load-swing and --switch") from None
 
@@ -107,6 +118,7 @@ async def _send(
     simulator: "Simulator",
     mqtt: "MqttSettings",
     audience: dict[str, tuple[str, ...]],
+    streams: list["SimulatedStream"],
     rate: float,
     scans: float,
     duration_s: float,
@@ -117,11 +129,19 @@ async def _send(
     from aiomqtt import Client
 
     from gridtrackd.tools.foreground import with_broker
+    from gridtrackd.tools.pmu.server import HOST, serving
     from gridtrackd.tools.simulator import publish
 
     clock = asyncio.get_running_loop().time
     total = min(scans, duration_s * rate)
     sent, end_at = 0, math.inf
+    served_points = {point for stream in streams for point in stream.settings.points}
+    served_switches = {switch for stream in streams for switch in stream.settings.switches}
+    audience = {
+        prefix: tuple(point for point in ids if point not in served_points)
+        for prefix, ids in audience.items()
+    }
+    closed: dict[str, bool] = {}
 
     async def send_scans(client: Client) -> None:
         nonlocal sent, end_at
@@ -133,9 +153,16 @@ async def _send(
             # A scan that is late moves the schedule, so that no burst follows it.
             due_at = (due_at if clock() - due_at < 0.5 / rate else clock()) + 1 / rate
             end_at = min(end_at, clock() + duration_s)
+            closed.update(scan.positions)
+            now = time.time()
+            for stream in streams:
+                stream.send(now, scan.values, closed)
+            positions = {k: on for k, on in scan.positions.items() if k not in served_switches}
             for prefix, ids in audience.items():
                 own = {point: scan.values[point] for point in ids if point in scan.values}
-                await publish(client, prefix, replace(scan, values=own), singly=singly)
+                await publish(
+                    client, prefix, replace(scan, values=own, positions=positions), singly=singly
+                )
             for fault in simulator.faults:
                 if (acts := fault.acts_at(sent / rate)) != fault.acts_at((sent - 1) / rate):
                     what = f"{fault.kind.replace('_', ' ')} on {', '.join(fault.targets)}"
@@ -146,6 +173,10 @@ async def _send(
     points = counted(len(simulator.points), "point")
     prefixes = " and ".join(f"{prefix}/" for prefix in audience)
     note(f"Sending {points}, {rate:g}/s, to {mqtt.host}:{mqtt.port} under {prefixes}.")
+    for stream in streams:
+        served = counted(len(stream.settings.points), "point")
+        note(f"{served} of them as IEEE C37.118 on {HOST}:{stream.settings.port} instead.")
     with progress() as bar:
         task = bar.add_task("0 scans sent", total=math.ceil(total) if total < math.inf else None)
-        await with_broker(mqtt, send_scans)
+        async with serving(streams):
+            await with_broker(mqtt, send_scans)

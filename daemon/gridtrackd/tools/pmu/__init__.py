@@ -1,0 +1,1 @@
+"""IEEE C37.118 over TCP: its frames, the bridge onto the broker, and a simulated stream."""
