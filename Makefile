@@ -25,11 +25,14 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.against_pandapower
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.throughput
+	$(BIN)/python -m benchmarks.phasors
 
 bench-quality: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.alarms
 	$(BIN)/python -m benchmarks.topology
 	$(BIN)/python -m benchmarks.streams
+	$(BIN)/python -m benchmarks.learning
+	$(BIN)/python -m benchmarks.thin
 	$(BIN)/python -m benchmarks.external_case
 
 soak: $(VENV)/has-bench

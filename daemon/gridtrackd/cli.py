@@ -25,6 +25,7 @@ COMMANDS = (
     "estimate",
     "record",
     "replay",
+    "calibrate",
     "alarms",
     "observe",
     "contingency",

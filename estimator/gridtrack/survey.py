@@ -18,6 +18,7 @@ from gridtrack.report import describe_observability
 from gridtrack.results import Observability
 from gridtrack.settling import Settler
 from gridtrack.solvers.frame import Frame
+from gridtrack.timeline.readings import Readings
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,12 @@ def observe(
     *,
     external: External | None = None,
     pseudo: PseudoTable | None = None,
+    profiles: Readings | None = None,
     time: float = 0.0,
     **options: Any,
 ) -> Survey:
     """Survey a plan at the files' switch positions. `time` decides which of `pseudo` are stale."""
-    settler = Settler(network, points, Options.from_keywords(options), external, pseudo)
+    settler = Settler(network, points, Options.from_keywords(options), external, pseudo, profiles)
     solver, ones, extender = settler.solver, np.ones(len(points)), settler.extender
     frame = solver.frame(solver.scan(ones, ones, ones > 0, network.initial_positions()))
     chosen = extender.ids(extender.choose(frame, time)) if extender else []

@@ -74,11 +74,9 @@ def capacity(site, source, burst):
 
 def run(folder, case, seconds, factor, limits=None):
     site = Site(folder, case)
-    # The same eight scans over and over would be learnt as the meters' biases.
-    sections = {"limits": limits or {}, "estimator": {"learn": "report"}}
     with (
         Broker(folder) as broker,
-        Daemon(site.configure(broker.port, **sections)) as daemon,
+        Daemon(site.configure(broker.port, limits=limits or {})) as daemon,
         Firehose(broker.port) as hose,
         ThreadPoolExecutor(1) as sender,
     ):

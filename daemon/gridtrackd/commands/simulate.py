@@ -44,6 +44,9 @@ def simulate(
     switch: Faults = (),
     misreport: Faults = (),
     silence: Faults = (),
+    bias: Faults = (),
+    tap: Faults = (),
+    spoil: Faults = (),
 ) -> None:
     """Publish telemetry from a power flow over a moving load, with faults on request.
 
@@ -66,6 +69,9 @@ def simulate(
         switch: Switches that really change position, and report it.
         misreport: Switches that report the position they are not in.
         silence: Buses whose points send nothing.
+        bias: Points that read 2.5 sigma too high.
+        tap: Branches whose ratio rises by about 0.025. Only a `tap` point reports it.
+        spoil: Branches whose reactance is 30% above the file's.
     """
     from gridtrackd.config.settings import load_settings
     from gridtrackd.tools.areas import load_areas
@@ -80,6 +86,9 @@ def simulate(
         "switch": switch,
         "misreport": misreport,
         "silence": silence,
+        "bias": bias,
+        "tap": tap,
+        "spoil": spoil,
     }
     for kind, texts in asked.items():
         for text in texts:

@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 
 import gridtrack
+from gridtrack.alarms import name_some
 from gridtrack.arrays import Bools
 from gridtrack.errors import InputError, suggestion
 from gridtrack.external.table import PseudoTable
@@ -20,6 +21,7 @@ from gridtrack.formats.problems import Note, ignore
 from gridtrack.formats.text import read_text
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
+from gridtrack.timeline.readings import Readings
 from gridtrackd.config.lines import Lines
 from gridtrackd.config.plan import fitting_sigma, starting_plan
 from gridtrackd.config.reader import is_config
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 
 # Read once with its network: a tracker that is rebuilt after a fault must not depend on the file.
 _PSEUDO_TABLES: WeakKeyDictionary[Network, PseudoTable] = WeakKeyDictionary()
+_PROFILES: WeakKeyDictionary[Network, Readings] = WeakKeyDictionary()
 _LOG: Note = logging.getLogger(__name__).warning
 
 
@@ -89,6 +92,8 @@ def load_with_values(
         network, points, values = read_embedded(
             files.case, files.switches, note=note, needs_sigma=False
         )
+    if files.parameters:
+        network = gridtrack.read_parameters(files.parameters, network, note=note)
     if not len(points):
         if not files.standard_plan:
             raise NoPoints(
@@ -105,6 +110,8 @@ def load_with_values(
     _check_ids(settings, network, points)
     if settings.external and settings.external.pseudo:
         _PSEUDO_TABLES[network] = _read_pseudo(settings, settings.external.pseudo, network, note)
+    if files.profiles:
+        _PROFILES[network] = _read_profiles(files, files.profiles, network, points, note)
     return network, points, values
 
 
@@ -141,6 +148,21 @@ def _read_pseudo(settings: Settings, path: Path, network: Network, note: Note) -
     return read_pseudo(path, network, note=note, **table_keywords(settings.network))
 
 
+def _read_profiles(
+    files: NetworkSettings, path: Path, network: Network, points: Points, note: Note
+) -> Readings:
+    table = gridtrack.read_readings(
+        path, points, network=network, note=note, **table_keywords(files)
+    )
+    if len(meters := np.unique(table.point[~points.forecast[table.point]])):
+        names = name_some([points.ids[row] for row in meters])
+        raise InputError(
+            f"{path}: a profile is for forecasts, which {names} is not; "
+            "set forecast to true in the points table"
+        )
+    return table
+
+
 def _check_ids(settings: Settings, network: Network, points: Points) -> None:
     if problems := [
         f"[[{section}]] {number} {noun}: unknown id {name!r}{suggestion(name, known)}"
@@ -167,7 +189,7 @@ def external_buses(settings: Settings, network: Network) -> Bools:
 
 
 def tracker_keywords(settings: Settings, network: Network) -> dict[str, Any]:
-    keywords = dict(vars(settings.estimator))
+    keywords = dict(vars(settings.estimator), profiles=_PROFILES.get(network))
     if external := settings.external:
         if external.pseudo and network not in _PSEUDO_TABLES:
             _PSEUDO_TABLES[network] = _read_pseudo(settings, external.pseudo, network, _LOG)

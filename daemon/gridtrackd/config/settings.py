@@ -42,6 +42,8 @@ class NetworkSettings(Section, frozen=True):
     case: InputFileOrFolder
     points: InputFile | None = None  # None: the measurements that the case file holds
     switches: InputFile | None = None
+    parameters: InputFile | None = None
+    profiles: InputFile | None = None
     standard_plan: bool = False  # where there are neither points nor measurements
     dates: Dates = "auto"
     time_zone: Text | None = None

@@ -256,7 +256,13 @@ class Learner(Remembers):
     def memory(self) -> dict[str, Any]:
         own = {"watch": self._watch.memory(), "noise": self._noise.memory(), "files": self._files}
         return (
-            super().memory() | own | {"history": self._history.memory(), "marks": list(self._marks)}
+            super().memory()
+            | own
+            | {
+                "history": self._history.memory(),
+                "marks": list(self._marks),
+                "singles": self._singles.memory(),
+            }
         )
 
     def recall(self, memory: Memory, points: Match) -> None:
@@ -265,6 +271,7 @@ class Learner(Remembers):
         self._marks = dict.fromkeys(memory.get("marks", ()))
         if memory.get("files") == self._files and len(points.now) == len(self._allowance):
             self._watch.recall(memory["watch"], points)
+            self._singles.recall(memory["singles"], points)
             self._noise.recall(memory["noise"], points)
             self._history.recall(memory["history"], points)
 

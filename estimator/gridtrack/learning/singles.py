@@ -11,6 +11,7 @@ from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.prices import AGREES
 from gridtrack.learning.history import BLOCK_REPORTS, History
 from gridtrack.learning.study import add_up, choose, gross_fault
+from gridtrack.memory import Remembers
 from gridtrack.network.parameters import PARAMETERS
 from gridtrack.solvers.solution import Solution
 
@@ -18,7 +19,7 @@ _ROWS_LOOKED_AT = 4  # round the worst
 _CANDIDATES = 8  # parameters that get the test on every block
 _WORTH_A_STUDY = 0.8  # of the price, by the running sums alone
 _MOST_CHANGES = 4  # in one study
-_PATIENT_BLOCKS = 6  # so long a tie between kinds of fault may wait to be broken
+_PATIENT_BLOCKS = 3  # so long a tie between faults may wait to be broken
 _URGENT = 12.0  # times the price: too large a fault to leave in for that
 _SIZING_ROUNDS = 3
 _AMID_SPREAD = 3.0  # times the price, for what the fit of all parameters leaves in the residuals
@@ -27,7 +28,9 @@ _LARGEST_GAIN_ERROR = 0.5  # of a meter that single scans do not show
 Solve = Callable[[], list[Evidence]]  # the blocks, as now corrected
 
 
-class Singles:
+class Singles(Remembers):
+    PLAIN = ("_waited",)
+
     def __init__(
         self,
         corrections: Corrections,
@@ -38,6 +41,7 @@ class Singles:
     ) -> None:
         self._corrections, self._equipment, self._history = corrections, equipment, history
         self._watched, self._plain_price = watched, price
+        self._waited = 0  # blocks, for a tie to be broken
 
     @property
     def _price(self) -> float:
@@ -129,7 +133,9 @@ class Singles:
                 )
             return []
         if any(self._may_wait(key, one, run) for key, one in chosen.items() if key not in standing):
+            self._waited += 1
             return []
+        self._waited = 0
         chosen = {
             key: one for key, one in chosen.items() if self._is_plausible(newest, key, one.size)
         }
@@ -159,8 +165,9 @@ class Singles:
         has_twin = any(what == key[0] == "bias" for what, _ in one.rivals)
         if has_twin and 2 * score > BLOCK_REPORTS * (run + 1):
             return True  # single scans show it, and their alarm names the whole set
-        is_tied = any(rival[0] != key[0] for rival in one.rivals)
-        return is_tied and run + 1 < _PATIENT_BLOCKS and score < _URGENT
+        # Between one meter's bias and its gain, the repair is the same for now.
+        is_tied = any(_place(rival) != _place(key) for rival in one.rivals)
+        return is_tied and self._waited < _PATIENT_BLOCKS and score < _URGENT
 
     def _size_exactly(self, keys: list[Key], solve: Solve) -> list[Evidence]:
         """The first size is a linear model's. Return the blocks, solved with the last."""
@@ -179,6 +186,10 @@ class Singles:
                     found[key] = found[key]._replace(size=size, std=std)
             corrections.adopt(found)
         return solve()
+
+
+def _place(key: Key) -> Key:
+    return key if key[0] in PARAMETERS else ("meter", key[1])
 
 
 def _resized(old: Correction, new: Correction) -> Correction:

@@ -68,7 +68,7 @@ def _descend(
         np.empty((_MOST_STEPS, count)),
         np.empty((_MOST_STEPS, count)),
     )
-    last_size = 0.0
+    last_size, rate = 0.0, 1.0
     if _has_drifted(x, factored_at, nodes, wiring):
         return False
     _evaluate(x, wiring, rows, powers, value, h, residual, jacobian)
@@ -96,8 +96,9 @@ def _descend(
             x[column] += move[column]
         _evaluate(x, wiring, rows, powers, value, h, residual, jacobian)
         after = _merit(residual, weight, shift)
-        # The next step would be smaller than this one as this one is than the last.
-        if (size < TOLERANCE or size * size < TOLERANCE * last_size / 50) and after < np.inf:
+        # The next step would shrink at least as the slower of the last two did.
+        last_rate, rate = rate, size / last_size if k else 1.0
+        if size * min(1.0, 4 * max(rate, last_rate)) < TOLERANCE and after < np.inf:
             return True
         if not after < merit + ROUNDING * (1 + abs(merit)):
             for column in range(count):

@@ -109,7 +109,8 @@ class Clocks(Remembers):
     def _place_untimed(self, rows: Ints) -> Floats:
         """One that waited at the broker may be as old as the last thing heard."""
         door = self._door
-        time = np.where(door.manner[rows] == UNTIMED, self.present(door.arrival[rows]), self.head)
+        is_present = (door.manner[rows] == UNTIMED) | math.isinf(self.head)
+        time = np.where(is_present, self.present(door.arrival[rows]), self.head)
         door.offset[rows], door.stamp[rows] = self.lead, time - self.lead
         if time.max() > self.head:
             self.head, self.head_arrival = float(time.max()), float(door.arrival[rows].max())

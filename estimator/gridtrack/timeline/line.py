@@ -93,7 +93,7 @@ class Timeline(Remembers):
         """Take readings into the open scan: where that stopped, what changed, and if it closes."""
         clocks, scan, changed = self.clocks, self.scan, np.zeros(len(self.expired), np.bool_)
         line = clocks.head, clocks.lead, float(clocks.near_s), float(clocks.far_s)
-        state = scan.state, scan.reported, scan.awaited, changed
+        state = scan.state, scan.reported, scan.awaited, self._holds, changed
         stop, news, closes = extend_scan(
             start, *readings.columns, arrival, waited, line, *state, *self._tables
         )

@@ -105,6 +105,7 @@ def extend_scan(
     scan: Floats,
     reported: Bools,
     awaited: Bools,
+    holds: Bools,
     changed: Bools,
     door: Floats,
     numbers: Floats,
@@ -126,8 +127,8 @@ def extend_scan(
         if manner == LATE:
             turn_away(row, value[k], stamp[k], sigma[k], good[k], arrival[k], door)
             continue
-        if manner == WAITED_UNTIMED and math.isinf(head):
-            continue  # nothing bounds its age
+        if manner == WAITED_UNTIMED and math.isinf(head) and not holds[row]:
+            continue  # nothing bounds its age, which matters unless it holds as a tap does
 
         # A clock that the door has yet to place gives no time to go by.
         last, time = door[STAMP, row], stamp[k] + door[OFFSET, row]

@@ -7,7 +7,8 @@ import pytest
 
 import gridtrack
 from gridtrack import Readings, Stream
-from tests.support.grids import standard
+from gridtrack.model.kinds import Kind
+from tests.support.grids import plan, standard
 from tests.support.reference import assert_same_state
 
 GRID, NOW = standard("case14"), 1.8e9
@@ -223,3 +224,15 @@ def test_the_grid_is_not_called_unobservable_while_stations_are_still_joining(al
         run.send(np.concatenate([stations[0], *stations[1:][k - 1 : k]]), NOW + k / 5, NOW + k / 5)
     run.scans += run.stream.tick(NOW + 20)
     assert [alarm.kind for alarm in run.raised] == ([] if all_come else ["unobservable"])
+
+
+def test_a_tap_without_a_time_that_waited_at_the_broker_is_not_lost():
+    grid = standard("case14")
+    points = grid.points.joined(plan(grid.network, [("tap", Kind.TAP, 9, 1e-3)]))
+    stream = gridtrack.Stream(gridtrack.Tracker(grid.network, points))
+    stream.take(gridtrack.Readings.of([82], 0.95, np.nan), 1.8e9, waited=True)
+    stream.tick(1.8e9 + 1)
+    (*_, result) = stream.take(
+        gridtrack.Readings.of(np.arange(82), grid.truth, 1.8e9 + 2), 1.8e9 + 2
+    )
+    assert [alarm.details["modelled"] for alarm in result.alarms] == pytest.approx([0.95])

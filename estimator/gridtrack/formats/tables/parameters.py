@@ -17,7 +17,9 @@ from gridtrack.model.wording import parameter_unit
 from gridtrack.network.model import Network
 from gridtrack.network.parameters import PARAMETERS, SETTINGS, Parameters
 
-_COLUMNS = Columns("parameters", required=("parameter", "value"), optional=("branch", "bus"))
+_COLUMNS = Columns(
+    "parameters", required=("parameter", "value"), optional=("branch", "bus"), numeric=("value",)
+)
 
 
 def set_parameters(network: Network, path: FilePath, note: Note) -> Network:

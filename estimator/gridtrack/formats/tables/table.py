@@ -131,7 +131,7 @@ def read_table(
         (header := Header(sheet)).match(columns)
         records = list(sheet.records())
     units = [split_unit(title)[1] for title in sheet.header]
-    if records and (stated := units_in(records[0][1], header.places["id"])):
+    if records and (stated := units_in(records[0][1], header.places[columns.required[0]])):
         units = [below or above for above, below in zip(units, stated, strict=False)]
         del records[0]
     samples = sample(records, len(sheet.header))
