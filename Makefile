@@ -26,6 +26,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.phasors
+	$(BIN)/python -m benchmarks.polled_live
 
 bench-quality: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.alarms

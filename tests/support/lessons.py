@@ -100,8 +100,8 @@ class Run:
         self.moving, self.rng, self.scan, self.raised = moving, rng, 0, []
         self.tracker = moving.grid.tracker(**{"confirm_alarms": True} | options)
 
-    def go(self, scans, moving=None, *, spoil=None, noise=1.0, until=None):
-        """The last estimate. `spoil(values)` changes a scan in place; `until` stops early."""
+    def go(self, scans, moving=None, *, spoil=None, noise=1.0):
+        """The last estimate. `spoil(values)` changes a scan in place."""
         self.moving = moving or self.moving
         for _ in range(scans):
             values = self.moving.noisy(self.scan, self.rng, noise)
@@ -109,8 +109,6 @@ class Run:
                 spoil(values)
             estimate, self.scan = feed(self.tracker, values, self.scan), self.scan + 1
             self.raised += [event for event in estimate.events if event.state == "raised"]
-            if until and until(estimate):
-                break
         return estimate
 
     def kinds(self):

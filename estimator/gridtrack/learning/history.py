@@ -47,7 +47,9 @@ class History:
         """By length of run and by point: the normalized residual of its mean."""
         return self._totals / np.sqrt(np.maximum(self._variances, 1))
 
-    def solve(self, solver: Solver, like: Solution, blocks: list[Block]) -> list[Evidence]:
+    def solve(
+        self, solver: Solver, like: Solution, blocks: list[Block], back: int | None = None
+    ) -> list[Evidence]:
         """Under the present corrections. It goes back as far as they converge."""
         corrections, solved = self._corrections, list[Evidence]()
         bias, gain, noise = corrections.calibration(corrections.found)
@@ -57,6 +59,7 @@ class History:
             left_out[: constraints.start] = False
             # A point that has been corrected since is no longer out.
             left_out[: len(live)] = (block.sigma < 0) & (gain == 1) & (bias == 0)
+            left_out[[] if back is None else [back]] = False
             scan = solver.scan(
                 (block.value - bias) / gain,
                 np.where(live, abs(block.sigma), like.scan.sigma[: len(live)]) * noise,

@@ -161,7 +161,9 @@ class Learner(Remembers):
         is_gross = (history.blocks[-1].sigma < 0)[self._watch.watched].any()
         is_due = (self._singles.resizable or is_gross) and self._blocks_seen >= self._revisit_at
         if keys or is_due:
-            self._singles.study(like, lambda: history.solve(solver, like, history.blocks), keys)
+            self._singles.study(
+                like, lambda back=None: history.solve(solver, like, history.blocks, back), keys
+            )
             is_young = len(history.blocks) < MOST_BLOCKS
             self._revisit_at = self._blocks_seen + (2 if is_young or is_gross else _REVISIT_BLOCKS)
 

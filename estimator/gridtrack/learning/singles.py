@@ -1,6 +1,7 @@
 """Finding, sizing and ending single faults in the history of blocks."""
 
-from collections.abc import Callable
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -25,11 +26,14 @@ _SIZING_ROUNDS = 3
 _AMID_SPREAD = 3.0  # times the price, for what the fit of all parameters leaves in the residuals
 _LARGEST_GAIN_ERROR = 0.5  # of a meter that single scans do not show
 
-Solve = Callable[[], list[Evidence]]  # the blocks, as now corrected
+
+class Solve(Protocol):
+    def __call__(self, back: int | None = None) -> list[Evidence]:
+        """The blocks as now corrected, and with this point back in."""
 
 
 class Singles(Remembers):
-    PLAIN = ("_waited",)
+    PLAIN = ("_waited", "_turn")
 
     def __init__(
         self,
@@ -42,6 +46,7 @@ class Singles(Remembers):
         self._corrections, self._equipment, self._history = corrections, equipment, history
         self._watched, self._plain_price = watched, price
         self._waited = 0  # blocks, for a tie to be broken
+        self._turn = 0  # among the meters that are blamed
 
     @property
     def _price(self) -> float:
@@ -89,6 +94,7 @@ class Singles(Remembers):
         solved = solve()
         if solved and self._explain_gross(solved):
             self._history.sum_again(solved := solve())
+        solved = (solved and self._clear_a_meter(solved, solve)) or solved
         for _ in range(_MOST_CHANGES):
             if not (solved and keys and (changed := self._contest(solved, keys, solve))):
                 break
@@ -110,6 +116,25 @@ class Singles(Remembers):
         if has_changed := len(found) > len(self._corrections.found):
             self._corrections.adopt(found)
         return has_changed
+
+    def _clear_a_meter(self, solved: list[Evidence], solve: Solve) -> list[Evidence]:
+        """In one scan a wrong parameter can look just like one bad meter. A moving load tells."""
+        recent = [
+            one.solution.scan.left_out[: len(self._watched)] for one in solved[-_PATIENT_BLOCKS:]
+        ]
+        rows = np.flatnonzero(np.all(recent, axis=0) & self._watched)
+        if len(solved) < _PATIENT_BLOCKS or not len(rows):
+            return []
+        self._turn += 1
+        if not (whole := solve(row := int(rows[self._turn % len(rows)]))[-_PATIENT_BLOCKS:]):
+            return []
+        keys = list(
+            whole[-1].likeliest(self._equipment.near(whole[-1].solution, [row], PARAMETERS))
+        )
+        sums = add_up(whole, keys := [("bias", row), ("gain", row), *keys[:_CANDIDATES]])
+        scores = sums.scores()[-1]
+        is_plain = scores.max() > scores[:2].max() + self._price
+        return self._contest(whole, keys, partial(solve, row)) if is_plain else []
 
     def _contest(self, solved: list[Evidence], keys: list[Key], solve: Solve) -> list[Evidence]:
         """The blocks solved again, if the corrections have changed by more than their noise."""

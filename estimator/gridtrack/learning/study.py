@@ -21,6 +21,7 @@ from gridtrack.solvers.solution import Solution
 _USUAL_SHARE = {"gain": 0.05, "r": 0.3, "x": 0.3, "b": 0.5, "tap": 0.05, "shift": 0.1}
 _ORDER_OF_BELIEF = {"bias": 0.0, "gain": 1.0, "x": 0.0, "tap": 0.0}  # the rest cost 2
 _FITS = 3.5**2  # the score within which a fixed size, such as a flipped sign, fits
+_TO_OVERTAKE = 2.0  # in J, so that noise seldom swaps a fault and its rival
 _PLAUSIBLE_GAIN = 0.1
 _PATIENT_BLOCKS = 5
 _DISTINCT = 0.01  # of a fault's information: with less of its own, it repeats those chosen before
@@ -56,9 +57,15 @@ def choose(sums: Sums, run: int, standing: Found, price: float) -> dict[Key, Cor
     applied = np.array([standing[key].size if key in standing else 0.0 for key in keys])
     multipliers = sums.multipliers[run] + covariance @ applied
     whole, left = (multipliers, covariance.copy()), multipliers.copy()
+    runners_up = {rival for one in standing.values() for rival in one.rivals}
     prices = np.array(
-        [AGREES if key in standing else price + _ORDER_OF_BELIEF.get(key[0], 2.0) for key in keys]
+        [
+            (AGREES + _TO_OVERTAKE if key in runners_up else price)
+            + _ORDER_OF_BELIEF.get(key[0], 2.0)
+            for key in keys
+        ]
     )
+    prices[[key in standing for key in keys]] = AGREES
     chosen: dict[int, tuple[Key, ...]] = {}
     while True:
         own = covariance.diagonal()

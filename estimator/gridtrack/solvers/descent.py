@@ -37,7 +37,15 @@ def descend(problem: LeastSquares, x: Floats, shift: Floats, linear: Linearisati
     target = (problem.scan.value, problem.weight, shift := shift.copy())
     pattern = (model.indptr, model.indices, factor.data)
     converged = _descend(
-        *here, *target, linear.at, model.node_count, wiring, model.rows, *pattern, factor.triangle
+        *here,
+        *target,
+        linear.at,
+        problem.frame.problem.drift_share,
+        model.node_count,
+        wiring,
+        model.rows,
+        *pattern,
+        factor.triangle,
     )
     return Iterate(here, shift, linear, converged)
 
@@ -52,6 +60,7 @@ def _descend(
     weight: Floats,
     shift: Floats,
     factored_at: Floats,
+    drift_share: Floats,
     nodes: int,
     wiring: Wiring,
     rows: Rows,
@@ -69,7 +78,7 @@ def _descend(
         np.empty((_MOST_STEPS, count)),
     )
     last_size, rate = 0.0, 1.0
-    if _has_drifted(x, factored_at, nodes, wiring):
+    if has_drifted(x, factored_at, nodes, wiring[0], wiring[1], drift_share):
         return False
     _evaluate(x, wiring, rows, powers, value, h, residual, jacobian)
     for k in range(_MOST_STEPS):
@@ -105,7 +114,9 @@ def _descend(
                 x[column] -= move[column]
             return False
         is_slow = k > 1 and size > max(SLOW * last_size, 30 * TOLERANCE)
-        if is_slow or (size > 1e-3 and _has_drifted(x, factored_at, nodes, wiring)):
+        if is_slow or (
+            size > 1e-3 and has_drifted(x, factored_at, nodes, wiring[0], wiring[1], drift_share)
+        ):
             return False
         last_size = size
     return False
@@ -174,11 +185,16 @@ def _merit(residual: Floats, weight: Floats, shift: Floats) -> float:
 
 
 @kernel
-def _has_drifted(x: Floats, origin: Floats, nodes: int, wiring: Wiring) -> bool:
-    reach, (node, closed, _, _) = 0.0, wiring
+def has_drifted(
+    x: Floats, origin: Floats, nodes: int, node: Ints, closed: Bools, share: Floats
+) -> bool:
+    reach = 0.0
     for column in range(MAGNITUDE, WIDTH * nodes, WIDTH):
         reach = max(reach, 2 * abs(x[column] - origin[column]))
     for branch in range(len(node) // 2):
         near, far = WIDTH * node[2 * branch] + ANGLE, WIDTH * node[2 * branch + 1] + ANGLE
-        reach = max(reach, closed[branch] * abs(x[near] - x[far] - origin[near] + origin[far]))
+        reach = max(
+            reach,
+            closed[branch] * share[branch] * abs(x[near] - x[far] - origin[near] + origin[far]),
+        )
     return not reach < MOST_DRIFT

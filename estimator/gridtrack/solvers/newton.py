@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gridtrack.arrays import Floats
 from gridtrack.compiled import inner
-from gridtrack.solvers.descent import MOST_DRIFT, ROUNDING, SLOW, TOLERANCE, descend
+from gridtrack.solvers.descent import MOST_DRIFT, ROUNDING, SLOW, TOLERANCE, descend, has_drifted
 from gridtrack.solvers.least_squares import Evaluation, Iterate, LeastSquares
 from gridtrack.solvers.linearisation import Linearisation
 
@@ -85,7 +85,9 @@ def shortened(problem: LeastSquares, step: Floats) -> Floats:
 
 
 def _has_drifted(problem: LeastSquares, x: Floats, linear: Linearisation) -> bool:
-    return problem.method == "full" and not problem.reach(x - linear.at) < MOST_DRIFT
+    model, frame = problem.model, problem.frame
+    branches = model.terminal_node, frame.closed, frame.problem.drift_share
+    return problem.method == "full" and has_drifted(x, linear.at, model.node_count, *branches)
 
 
 def _search_line(

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Ints
+from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.givens.factor import Factor
 from gridtrack.givens.ordering import fill_reducing_order
 from gridtrack.givens.symbolic import analyse, in_pairs
@@ -19,6 +19,7 @@ from gridtrack.solvers.supplement import Injections
 # Constraint rows enter the factor this much tighter than the best power meter. Their multipliers
 # then close the remaining gap, by a factor of a million in each iteration.
 CONSTRAINT_TIGHTNESS = 1e-3
+_STEADY_RAD, _MOST_SLACK = 0.008, 5.0  # six deviations are within the drift; up to 0.25 rad
 _NONE = Injections(np.empty(0, np.int64), np.empty(0, np.int64))
 
 
@@ -49,6 +50,19 @@ class Problem:
         if self.model.suits(closed):
             return self
         return Problem(self.network, self.points, self.zero_buses, closed, self.unmetered)
+
+    @cached_property
+    def drift_share(self) -> Floats:
+        """By branch: how much a change of its angle counts towards renewing the factor.
+
+        Noise alone swings a branch that can carry only a few σ, and would renew it in every scan.
+        """
+        points = self.points
+        sigma = (points.sigma * abs(points.to_pu))[points.traits.is_flow]
+        noise_rad = (np.median(sigma) if len(sigma) else 0.0) * abs(
+            self.network.branches.impedance_pu
+        )
+        return np.asarray(1 / np.clip(noise_rad / _STEADY_RAD, 1, _MOST_SLACK))
 
     @cached_property
     def _block_order(self) -> Ints:

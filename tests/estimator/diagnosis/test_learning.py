@@ -200,3 +200,9 @@ def test_a_restart_goes_on_learning_and_a_mended_file_drops_the_lesson(moving, r
 def test_a_short_recording_played_in_a_loop_teaches_nothing(moving, rng):
     scans, tracker = [moving.noisy(0, rng) for _ in range(4)], moving.grid.tracker()
     assert not any(feed(tracker, scans[time % 4], time).learned for time in range(150))
+
+
+def test_a_reactance_that_looks_like_one_bad_meter_is_told_by_the_moving_load(moving, rng):
+    run, by = started(moving, rng), 0.3 * moving.grid.network.branches.impedance_pu[8].imag
+    (alarm,) = run.go(100, moving.changed("x", 8, by)).alarms
+    assert run.kinds()[0] == "bad_data" and (alarm.kind, alarm.branches) == ("model", ["9"])
