@@ -64,7 +64,7 @@ def remedies(name, rng, trials=50):
         without = grid.estimate({key: value for key, value in readings.items() if key != point})
         for remedy in worst:
             result = grid.estimate(readings, bad_data=remedy)
-            if result.alarms and result.alarms[0].points[0] == point:
+            if [(one.kind, one.points[:1]) for one in result.alarms[:1]] == [("bad_data", [point])]:
                 gaps = [result.vm_pu - without.vm_pu, np.radians(result.va_deg - without.va_deg)]
                 worst[remedy] = max(worst[remedy], abs(np.array(gaps)).max())
     return [name, trials, *(f"{gap:.0e}" for gap in worst.values())]

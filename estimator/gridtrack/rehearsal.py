@@ -26,7 +26,7 @@ def warm_up() -> None:
     )
     points = standard_plan(network)
     tracker = Tracker(network, points)
-    values = np.concatenate([ones, np.zeros(len(points) - _BUSES)])
+    values = np.concatenate([1.02 * ones, np.zeros(len(points) - _BUSES)])
     stream = Stream(tracker)
     scans = stream.take(Readings.of(np.arange(len(points)), values, 0.0), arrival=0.0)
     stream.set_switch("branch-1", True, 0.0, arrival=0.0)

@@ -87,15 +87,8 @@ class Settler:
         # A neighbour's zero injections are candidates: as constraints they could be redundant, and
         # would then carry errors in the neighbour's network data into the internal estimate.
         zero_buses = zero_buses[~self._outside[zero_buses]]
-        injects = network.buses.has_injection.copy()
-        injects[network.buses.listed], injects[zero_buses], injects[self._outside] = (
-            True,
-            False,
-            False,
-        )
-        problem = Problem(
-            network, points, zero_buses, closed, unmetered_injections(network, points, injects)
-        )
+        unmetered = unmetered_injections(network, points, zero_buses, self._outside)
+        problem = Problem(network, points, zero_buses, closed, unmetered)
         self.solver = Solver(problem, options.method, options.bad_data == "recover")
         self.examiner = Examiner(self.solver, self.timeline, options)
         self.corrections = self.examiner.corrections
@@ -108,10 +101,6 @@ class Settler:
         low, high = problem.model.plausible_range()
         slack = _POSSIBLE_NOISE_SIGMAS * self.timeline.latest.table_sigma
         self._bounds = low[problem.meters] - slack, high[problem.meters] + slack
-        self._bounds[0][points.traits.is_setting], self._bounds[1][points.traits.is_setting] = (
-            -np.inf,
-            np.inf,
-        )
         self._notes: list[str] = []
         self._start: Start | None = None
         self._current: Solution | None = None  # the last settled one, while its positions hold
@@ -210,14 +199,14 @@ class Settler:
         if learner and self.is_warm:
             found = self.corrections.found
             with suppress(np.linalg.LinAlgError):  # the next block is tried afresh
-                learner.see(self.solver, solution, new, examiner.is_flooded)
+                learner.see(self.solver, solution, new)
             self._current = self._current if self.corrections.found is found else None
         return estimate
 
     def _examine(
         self, solution: Solution, new: Bools, impossible: Bools
     ) -> tuple[Solution, list[Rival], list[Alarm]]:
-        allowance = self.learner.allowance if self.learner else None
+        allowance = self.learner.all_over.allowance if self.learner else None
         try:
             best, rivals = best_minimum(self.solver, solution)
             verdict, findings = self.examiner.examine(self.solver, best, new, impossible, allowance)

@@ -69,7 +69,7 @@ class Corrections:
             return False
         before, self.reported = self.parameters, self.reported | {device: position}
         self.surprises += device in self.found
-        self.adopt({key: one for key, one in self.found.items() if key != device})
+        self.adopt(self.without(device))
         return not np.isclose(before.value(*device), self.parameters.value(*device))
 
     def adopt(self, found: Found) -> None:
@@ -77,6 +77,19 @@ class Corrections:
         self.frozen = np.zeros_like(self.frozen)
         self.frozen[[row for what, row in found if what == "frozen"]] = True
         self._latest.calibrate(*self.calibration(found))
+
+    def surprise(self, found: Found) -> None:
+        """Adopt a sudden change."""
+        self.surprises += 1
+        self.adopt(found)
+
+    def without(self, key: Key) -> Found:
+        return {other: one for other, one in self.found.items() if other != key}
+
+    @property
+    def sized(self) -> list[Key]:
+        """The single faults that have a size to follow."""
+        return [key for key in self.found if key[0] in (*PARAMETERS, "bias", "gain")]
 
     def parameters_with(
         self, found: Found, reported: Mapping[Device, Position] | None = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from gridtrack.diagnosis.prices import (
 )
 from gridtrack.model.settings import positioned, step_values
 from gridtrack.network.parameters import LINE_PARAMETERS, PARAMETERS, SETTINGS
+from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.solution import Solution
 
 
@@ -78,78 +79,62 @@ class Equipment:
             for k, at in zip(kinds, best, strict=True)
         ]
 
-    def is_plausible(self, solution: Solution, key: Key, size: float) -> bool:
+    def is_plausible(self, key: Key, size: float) -> bool:
         filed = float(self._network.parameters.value(*key))
         if key[0] in LINE_PARAMETERS:  # further, the branch is as good as open, or a short
             return bool(1 / FEW < 1 + size / filed < FEW)
-        return abs(size) < {"tap": LARGEST_TAP_MOVE * filed, "shift": LARGEST_SHIFT_RAD}.get(
-            key[0], np.inf
-        )
+        largest = {"tap": LARGEST_TAP_MOVE * filed, "shift": LARGEST_SHIFT_RAD, "shunt": np.inf}
+        return abs(size) < largest[key[0]]
 
     def contend(self, hearing: Hearing, evidence: Evidence) -> Claim | None:
         screen, corrections, scan = hearing.screen, self._corrections, hearing.solution.scan
-        guesses = list(self._guesses(hearing, evidence))
-        nominees = [
-            Nominee(
-                guess,
-                corrections.scan_with(scan, {**corrections.found, guess.key: guess.correction}),
-                price,
-            )
-            for guess, price in guesses
-        ]
+        prices = dict(self._guesses(hearing, evidence))
+        nominees = [Nominee(guess, self._scan_with(scan, guess), prices[guess]) for guess in prices]
         if (best := hearing.confirm(nominees)) is None:
             return None
-        chosen = next(guess for guess, _ in guesses if guess == best.key)
-        prices = dict(guesses)
-        fit = {g.key: t.cost - price for g, price in guesses if (t := hearing.trials.get(g))}
-        own = best.cost - prices[chosen]
-        rivals = [key for key, value in fit.items() if key != chosen.key and value < own + TIE]
-        if (
-            hearing.blamed == 1
-            and screen.cost(hearing.by_meters) - screen.limits.residual < own + TIE
-        ):
-            rows = [
-                *np.flatnonzero(hearing.by_meters.solution.scan.left_out & ~scan.left_out),
-                *hearing.by_meters.kept,
+        chosen, by_meters = cast(_Guess, best.key), hearing.by_meters
+        tied = best.cost - prices[chosen] + TIE
+        trials = ((guess, hearing.trials.get(guess)) for guess in prices if guess != chosen)
+        rivals = [guess.key for guess, one in trials if one and one.cost - prices[guess] < tied]
+        if hearing.blamed == 1 and screen.cost(by_meters) - screen.limits.residual < tied:
+            rows = np.flatnonzero(by_meters.solution.scan.left_out & ~scan.left_out).tolist()
+            rivals += [
+                ("bias", row) for row in (*rows, *by_meters.kept) if row < len(corrections.points)
             ]
-            rivals += [("bias", int(row)) for row in rows if row < len(corrections.points)]
         correction = chosen.correction._replace(rivals=tuple(rivals))
-        return Claim(best, partial(self._change, {**corrections.found, chosen.key: correction}))
+        return Claim(
+            best, partial(corrections.surprise, {**corrections.found, chosen.key: correction})
+        )
 
     def retract(self, screen: Screen, verdict: Verdict) -> Verdict:
-        """Undo each correction that the scan plainly fits better without."""
-        if not verdict.blamed and screen.objective_passes(verdict.solution):
-            return verdict
-        for key in [
-            key
-            for key in self._corrections.found
-            if key[0] in (*PARAMETERS, "bias", "gain", "sign")
-        ]:
+        """Undo each correction beside a blamed point that the scan plainly fits better without."""
+        corrections = self._corrections
+        for key in [*corrections.sized, *(key for key in corrections.found if key[0] == "sign")]:
             solution = verdict.solution
             blamed = [*np.flatnonzero(solution.scan.left_out).tolist(), *verdict.kept]
-            if not (
+            is_near = (
                 key in self.near(solution, blamed, PARAMETERS)
                 if key[0] in PARAMETERS
                 else key[1] in blamed
-            ):
-                continue
-            rest = {other: one for other, one in self._corrections.found.items() if other != key}
-            scan = self._corrections.scan_with(solution.scan.with_all_back(), rest)
-            rival = screen.run(screen.solver.exact.solve(scan, solution.warm), verdict.blamed)
-            if screen.cost(rival) < screen.cost(verdict) - TIE:
-                self._change(rest)
-                verdict = rival
+            )
+            if is_near:
+                scan = corrections.scan_with(
+                    solution.scan.with_all_back(), corrections.without(key)
+                )
+                rival = screen.run(screen.solver.exact.solve(scan, solution.warm), verdict.blamed)
+                if screen.cost(rival) < screen.cost(verdict) - TIE:
+                    corrections.surprise(corrections.without(key))
+                    verdict = rival
         return verdict
 
-    def _change(self, found: dict[Key, Correction]) -> None:
-        self._corrections.surprises += 1
-        self._corrections.adopt(found)
+    def _scan_with(self, scan: Scan, guess: _Guess) -> Scan:
+        return self._corrections.scan_with(
+            scan, {**self._corrections.found, guess.key: guess.correction}
+        )
 
     def _guesses(self, hearing: Hearing, evidence: Evidence) -> Iterator[tuple[_Guess, float]]:
         """The most collinear parameters, each with its size and its price."""
         solution, limits, score = evidence.solution, hearing.screen.limits, evidence.score
-        if solution.method == "dc":
-            return
         # What one meter explains, a parameter that costs two does not.
         is_lone = hearing.blamed == 1
         rows = np.argsort(-score)[:FEW].tolist()
@@ -164,7 +149,7 @@ class Equipment:
             is_worth = tests[key].gain > max(least, WORTH_A_TRIAL * tests[ranked[0]].gain)
             size = tests[key].size.item()
             if is_worth and (sized := self._sized(hearing.screen, solution, key, size)):
-                yield from self._priced(key, sized, limits.residual)
+                yield self._priced(key, sized, limits.residual)
 
     def _sized(
         self, screen: Screen, solution: Solution, key: Key, change: float
@@ -173,16 +158,12 @@ class Equipment:
         corrections, scan = self._corrections, solution.scan
         size = corrections.found[key].size if key in corrections.found else 0.0
         for _ in range(FEW):
-            size += (
-                change
-                if key[0] not in LINE_PARAMETERS
-                else np.clip(change, -abs(scan.parameters.value(*key)) / 2, np.inf)
-            )
-            trial = corrections.scan_with(scan, {**corrections.found, key: Correction(size, 0.0)})
-            if (
-                not self.is_plausible(solution, key, size)
-                or not (solution := screen.solver.exact.solve(trial, solution.warm)).converged
-            ):
+            if key[0] in LINE_PARAMETERS:  # a step of the linear model could turn its sign
+                change = max(change, -float(abs(scan.parameters.value(*key))) / 2)
+            if not self.is_plausible(key, size := size + change):
+                return None
+            trial = self._scan_with(scan, _Guess(key, Correction(size, 0.0)))
+            if not (solution := screen.solver.exact.solve(trial, solution.warm)).converged:
                 return None
             test = Evidence(solution).test_of([key])
             change = test.size.item()
@@ -190,10 +171,8 @@ class Equipment:
                 break
         return Correction(float(size + change), test.deviation.item())
 
-    def _priced(
-        self, key: Key, free: Correction, of_meter: float
-    ) -> Iterator[tuple[_Guess, float]]:
-        """At any size, and at the nearest position that the equipment is known to have."""
+    def _priced(self, key: Key, free: Correction, of_meter: float) -> tuple[_Guess, float]:
+        """At the nearest position that the equipment is known to have, if that fits."""
         corrections, network = self._corrections, self._network
         price = 0.0 if key in corrections.found else of_meter * (1 + (key[0] in LINE_PARAMETERS))
         reported = float(positioned(network, corrections.reported).value(*key))
@@ -203,11 +182,8 @@ class Equipment:
             known = {None: min(0.0, filed, key=lambda value: abs(value - reported - free.size))}
         step = min(known, key=lambda at: abs(known[at] - reported - free.size), default=None)
         size = known[step] - reported if known else 0.0
-        if size and (size - free.size) ** 2 < (AGREES + TIE) * free.std**2:
+        if size and (size - free.size) ** 2 < AGREES * free.std**2:
             # A shunt and its Q meter look alike. A size that equals a bank's tells for the shunt.
-            yield (
-                _Guess(key, Correction(size, free.std, step)),
-                price + (-TIE - FEW if key[0] == "shunt" else SWITCH_PRICE),
-            )
-        else:
-            yield _Guess(key, free), price + SWITCH_PRICE
+            price += -TIE - FEW if key[0] == "shunt" else SWITCH_PRICE
+            return _Guess(key, Correction(size, free.std, step)), price
+        return _Guess(key, free), price + SWITCH_PRICE

@@ -15,7 +15,7 @@ from gridtrack.diagnosis.meters.alarms import MeterAlarms
 from gridtrack.diagnosis.meters.record import Record
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
 from gridtrack.diagnosis.movement import after_movement
-from gridtrack.diagnosis.prices import FEW, LONGEST_REVIEW_SCANS, Limits
+from gridtrack.diagnosis.prices import FEW, Limits
 from gridtrack.diagnosis.switches.alarms import resume, topology_alarm
 from gridtrack.diagnosis.switches.explanation import WrongSwitches
 from gridtrack.diagnosis.switches.positions import Positions
@@ -39,10 +39,9 @@ class Examiner:
         self.contest = Contest(
             [self._switches, self.equipment] if options.learns else [self._switches]
         )
-        self._flood_scans, self._flood_score = (
-            0,
-            0.0,
-        )  # how long, and its worst when it was searched
+        self.keeps_an_error = False  # in the last scan
+        self._flood_scans = 0
+        self._flood_score = 0.0  # the worst, when the flood was last searched
 
     def examine(
         self,
@@ -66,6 +65,7 @@ class Examiner:
         if verdict.solution.converged:
             verdict = self._switches.conclude(screen, verdict)
         self.record.enter(verdict, new)
+        self.keeps_an_error = bool(verdict.kept)
         findings = self.meter_alarms.findings(screen, verdict, impossible)
         return verdict, findings + [alarm for alarm, at in self._topology_alarms() if at == -np.inf]
 
@@ -76,7 +76,7 @@ class Examiner:
             if not is_clean and solution.converged
             else np.inf
         )
-        if self._flood_scans % LONGEST_REVIEW_SCANS and worst < FEW * self._flood_score:
+        if self._flood_scans % (FEW + 1) and worst < FEW * self._flood_score:
             self._flood_scans += 1
             return Verdict(solution)
         ageing = self._timeline.ageing

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
-from gridtrack.diagnosis.prices import SEVERAL
+from gridtrack.diagnosis.prices import SEVERAL, UNEASY
 from gridtrack.solvers.solution import Solution
 
 _MEDIAN_SCORE = float(chdtri(1, 1 / 2))
@@ -22,7 +22,9 @@ def without_the_crowd(screen: Screen, before: Solution, verdict: Verdict) -> Ver
     score = after.normalized**2
     bulk = float(np.median(score[np.isfinite(after.residual_variance)])) / _MEDIAN_SCORE
     crowd = newly[score[newly] < 2 * screen.limits.residual * max(bulk, 1)]
-    if len(crowd) >= SEVERAL and 2 * len(crowd) > len(newly) - len(crowd):
+    # Without bad meters, however many, the rest would be clean.
+    is_one_cause = len(newly) >= SEVERAL and bulk > UNEASY
+    if is_one_cause or (len(crowd) >= SEVERAL and 2 * len(crowd) > len(newly) - len(crowd)):
         crowd = newly
     elif not fails:
         return None

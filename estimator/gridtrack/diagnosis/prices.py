@@ -33,6 +33,7 @@ WILD = 50.0**2  # from this score a value can lead the iteration into a false mi
 UNBEARABLE = 300.0**2  # from this one, even a member of a critical set is better out than in
 CROWD_SHARE = 0.3  # far from a solution, a row that holds this much of J is not the model's error
 NEAR_SOLUTION = 0.05  # a step this small, in radians or per unit, shows a trustworthy linear model
+UNEASY = 1.5  # times its usual value, the median score of many points is no chance
 TWIN = 0.98  # the cos² from which two directions are one, short of rounding and nonlinearity
 ALIKE = 0.5  # the cos² from which a rival is part of the same symptom, and not another fault
 CONSTRAINT_CHECKABLE = 1e-11  # share of its stiff variance; below it is rounding

@@ -12,6 +12,7 @@ from gridtrack.solvers.solution import Solution
 _LEAST_REPEATS = 8
 _SUSPECT_TAIL = 1e-4
 _LEAST_SHARE = 0.25  # of σ²: a value that moves by less may as well be constant
+_NO_CHANCE = 1e-9
 _OVERLAP = 1.5  # successive differences share a reading, so this many count as one
 _FORGETTING = 0.9  # from block to block
 _SIGNIFICANT = 6.0  # deviations, for the factor on every σ
@@ -47,19 +48,31 @@ def frozen(watch: Watch, solution: Solution, tail: float) -> dict[Key, Correctio
     }
 
 
-def common_noise(watch: Watch, dof_share: float, before: float, flooded: bool) -> Correction | None:
+def common_noise(
+    watch: Watch, solution: Solution, before: float, flooded: bool
+) -> Correction | None:
     """The factor on every σ, if it is not the one that was applied `before`."""
-    has = watch.pairs > 0
-    if not has.any():
+    points = solution.problem.meters
+    # Nearly critical points move as one, so each counts by its share of the degrees of freedom.
+    redundancy = (
+        np.nan_to_num(solution.residual_variance[points], posinf=0.0) * solution.weight[points]
+    )
+    if not (has := (samples := redundancy * watch.calm) > 0).any():
         return None
-    each = watch.rough[has] / watch.pairs[has]
-    ratio = float(np.minimum(each, _OUTLYING * np.median(each)).mean())
-    relative_std = float(np.sqrt(_OVERLAP / (2 * dof_share * watch.pairs.sum())))
+    each = watch.rough[has] / watch.calm[has]
+    ratio = float(np.average(np.minimum(each, _OUTLYING * np.median(each)), weights=samples[has]))
+    relative_std = float(np.sqrt(_OVERLAP / (2 * samples.sum())))
     factor = before * np.sqrt(ratio)
     if not abs(np.sqrt(ratio) - 1) > _SIGNIFICANT * relative_std:
         return None
     is_needed = factor > (1 + _SIGNIFICANT * relative_std if flooded else _HARMLESS)
     return Correction(float(factor) if is_needed else 1.0, float(factor * relative_std))
+
+
+def is_calm_again(solution: Solution, factor: float, limit: float) -> bool:
+    """Whether one scan is far too good for this factor on every σ, and within `limit` without."""
+    objective, dof = solution.objective, solution.dof
+    return bool(dof > 0 and objective * factor**2 < limit and chdtr(dof, objective) < _NO_CHANCE)
 
 
 class Noise(Remembers):

@@ -1,5 +1,6 @@
 """The last blocks, and running sums over them that say cheaply when one is worth a study."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from gridtrack.arrays import Floats
 from gridtrack.diagnosis.corrections import Corrections
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.learning.watch import Block
-from gridtrack.memory import Match, Memory, pack, unpack_into
+from gridtrack.memory import Match, Memory, Remembers, pack, unpack_into
 from gridtrack.model.settings import Position
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.solver import Solver
@@ -18,7 +19,7 @@ BLOCK_REPORTS, MOST_BLOCKS = 10, 10  # so a study sees the last hundred reports 
 _FORGETTING = np.array([[0.0], [0.65], [0.9]])  # sums over about one, three and ten blocks
 
 
-class History:
+class History(Remembers):
     def __init__(self, corrections: Corrections) -> None:
         self._corrections = corrections
         self.blocks: list[Block] = []
@@ -48,7 +49,7 @@ class History:
         return self._totals / np.sqrt(np.maximum(self._variances, 1))
 
     def solve(
-        self, solver: Solver, like: Solution, blocks: list[Block], back: int | None = None
+        self, solver: Solver, like: Solution, blocks: list[Block], back: Sequence[int] = ()
     ) -> list[Evidence]:
         """Under the present corrections. It goes back as far as they converge."""
         corrections, solved = self._corrections, list[Evidence]()
@@ -59,7 +60,7 @@ class History:
             left_out[: constraints.start] = False
             # A point that has been corrected since is no longer out.
             left_out[: len(live)] = (block.sigma < 0) & (gain == 1) & (bias == 0)
-            left_out[[] if back is None else [back]] = False
+            left_out[list(back)] = False
             scan = solver.scan(
                 (block.value - bias) / gain,
                 np.where(live, abs(block.sigma), like.scan.sigma[: len(live)]) * noise,

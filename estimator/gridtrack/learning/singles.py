@@ -1,5 +1,6 @@
 """Finding, sizing and ending single faults in the history of blocks."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Protocol
 
@@ -28,8 +29,8 @@ _LARGEST_GAIN_ERROR = 0.5  # of a meter that single scans do not show
 
 
 class Solve(Protocol):
-    def __call__(self, back: int | None = None) -> list[Evidence]:
-        """The blocks as now corrected, and with this point back in."""
+    def __call__(self, back: Sequence[int] = ()) -> list[Evidence]:
+        """The blocks as now corrected, and with these points back in."""
 
 
 class Singles(Remembers):
@@ -85,10 +86,6 @@ class Singles(Remembers):
         solution, tests = evidence.solution, evidence.likeliest(self._equipment.likely(evidence))
         return any(2 * test.gain > evidence.objective - solution.dof for test in tests.values())
 
-    @property
-    def resizable(self) -> list[Key]:
-        return [key for key in self._corrections.found if key[0] in (*PARAMETERS, "bias", "gain")]
-
     def study(self, like: Solution, solve: Solve, keys: list[Key]) -> None:
         """Weigh the nominees, and then what stands against its rivals."""
         solved = solve()
@@ -99,7 +96,7 @@ class Singles(Remembers):
             if not (solved and keys and (changed := self._contest(solved, keys, solve))):
                 break
             solved, keys = changed, self.nominees(like)
-        for key in self.resizable if solved else ():
+        for key in self._corrections.sized if solved else ():
             if key in (found := self._corrections.found) and key not in keys:
                 solved = self._contest(solved, [key, *found[key].rivals], solve) or solved
 
@@ -126,7 +123,8 @@ class Singles(Remembers):
         if len(solved) < _PATIENT_BLOCKS or not len(rows):
             return []
         self._turn += 1
-        if not (whole := solve(row := int(rows[self._turn % len(rows)]))[-_PATIENT_BLOCKS:]):
+        row = int(rows[self._turn % len(rows)])
+        if not (whole := solve([row])[-_PATIENT_BLOCKS:]):
             return []
         keys = list(
             whole[-1].likeliest(self._equipment.near(whole[-1].solution, [row], PARAMETERS))
@@ -134,15 +132,11 @@ class Singles(Remembers):
         sums = add_up(whole, keys := [("bias", row), ("gain", row), *keys[:_CANDIDATES]])
         scores = sums.scores()[-1]
         is_plain = scores.max() > scores[:2].max() + self._price
-        return self._contest(whole, keys, partial(solve, row)) if is_plain else []
+        return self._contest(whole, keys, partial(solve, [row])) if is_plain else []
 
     def _contest(self, solved: list[Evidence], keys: list[Key], solve: Solve) -> list[Evidence]:
         """The blocks solved again, if the corrections have changed by more than their noise."""
-        corrections, newest, before = (
-            self._corrections,
-            solved[-1].solution,
-            self._corrections.found,
-        )
+        corrections, before = self._corrections, self._corrections.found
         sums = add_up(solved, keys)
         scores = sums.scores().max(axis=1)
         is_news = scores.max() > self._price
@@ -161,9 +155,7 @@ class Singles(Remembers):
             self._waited += 1
             return []
         self._waited = 0
-        chosen = {
-            key: one for key, one in chosen.items() if self._is_plausible(newest, key, one.size)
-        }
+        chosen = {key: one for key, one in chosen.items() if self._is_plausible(key, one.size)}
         if not (chosen or standing):
             return []
         for key in chosen.keys() & standing.keys():
@@ -180,9 +172,9 @@ class Singles(Remembers):
         self._history.sum_again(after)
         return after
 
-    def _is_plausible(self, solution: Solution, key: Key, size: float) -> bool:
+    def _is_plausible(self, key: Key, size: float) -> bool:
         if key[0] in PARAMETERS:
-            return self._equipment.is_plausible(solution, key, size)
+            return self._equipment.is_plausible(key, size)
         return key[0] != "gain" or abs(size) < _LARGEST_GAIN_ERROR
 
     def _may_wait(self, key: Key, one: Correction, run: int) -> bool:
@@ -207,7 +199,7 @@ class Singles(Remembers):
                 return solved
             deviations = np.sqrt(inverse.diagonal()).tolist()
             for key, change, std in zip(keys, changes.tolist(), deviations, strict=True):
-                if self._is_plausible(solved[-1].solution, key, size := found[key].size + change):
+                if self._is_plausible(key, size := found[key].size + change):
                     found[key] = found[key]._replace(size=size, std=std)
             corrections.adopt(found)
         return solve()

@@ -18,8 +18,8 @@ from gridtrack.timeline.latest import Latest
 
 GROSS = 8.0  # a blamed reading this far out is summed apart, so that one spike is no bias
 ROUGH_CLIP = 9.0
-(_COUNT, _GAP, _GROSS_COUNT, _GROSS_GAP, _SUM, _PAIRS, _ROUGH, _CLIPPED) = range(8)
-(_LAST, _SENT, _FINEST, _REPEATS, _STUCK_SQUARES, _STUCK_SUM) = range(8, 14)
+(_COUNT, _GAP, _GROSS_COUNT, _GROSS_GAP, _SUM, _PAIRS, _CLIPPED, _CALM, _ROUGH) = range(9)
+(_LAST, _SENT, _FINEST, _REPEATS, _STUCK_SQUARES, _STUCK_SUM) = range(9, 15)
 
 
 class Block(NamedTuple):
@@ -33,7 +33,17 @@ class Watch(Remembers):
     """By point. Only a value that has changed is a new sample of its noise."""
 
     BY_POINT = (
-        *("count", "_gap", "_gross_count", "_gross_gap", "total", "pairs", "rough", "clipped"),
+        *(
+            "count",
+            "_gap",
+            "_gross_count",
+            "_gross_gap",
+            "total",
+            "pairs",
+            "clipped",
+            "calm",
+            "rough",
+        ),
         *("_last", "_sent", "finest", "repeats", "stuck_squares", "stuck_sum"),
     )
     PLAIN = ("samples",)
@@ -43,15 +53,17 @@ class Watch(Remembers):
         self._table = table = np.zeros((len(self.BY_POINT), len(watched)))
         # In this block: the reports, their distances from the estimate, and their normalized sum.
         self.count, self._gap, self._gross_count, self._gross_gap, self.total = table[:_PAIRS]
-        # Half the squared differences of successive normalized residuals, which no bias changes.
-        self.pairs, self.rough, self.clipped, self._last = table[_PAIRS:_SENT]
+        # Half the squared differences of successive normalized residuals, which no bias changes:
+        # all of them, clipped; and those between readings that passed their test.
+        self.pairs, self.clipped, self.calm, self.rough, self._last = table[_PAIRS:_SENT]
         # The smallest change so far, and the present run of one value.
         self._sent, self.finest, self.repeats, self.stuck_squares, self.stuck_sum = table[_SENT:]
         self._last[:] = self._sent[:] = np.nan
         self.samples, self.scans = 0, 0
         self._state_sum: Floats | float = 0.0
 
-    def add(self, solution: Solution, new: Bools, x: Floats) -> None:
+    def add(self, solution: Solution, new: Bools, x: Floats, limit: float) -> None:
+        """Past `limit`, a normalized residual is the point's own fault. In a flood, none is."""
         self.samples += _add(
             new,
             self.watched,
@@ -61,6 +73,7 @@ class Watch(Remembers):
             solution.normalized,
             self._latest.sent,
             self._latest.raw_excess,
+            limit,
             self._table,
         )
         self._state_sum, self.scans = self._state_sum + x, self.scans + 1
@@ -102,6 +115,7 @@ def _add(
     normalized: Floats,
     sent: Floats,
     raw_excess: Floats,
+    limit: float,
     table: Floats,
 ) -> int:
     """Return how many values had changed."""
@@ -128,7 +142,7 @@ def _add(
                 table[_STUCK_SQUARES, row] += rho * rho
                 table[_STUCK_SUM, row] += rho
             continue
-        if left_out[row] and abs(rho) > GROSS:
+        if abs(rho) > GROSS and (left_out[row] or abs(rho) > limit):
             table[_GROSS_COUNT, row] += 1
             table[_GROSS_GAP, row] += residual[row] + raw_excess[row]
         else:
@@ -138,7 +152,9 @@ def _add(
         if rho != 0.0 and not math.isnan(table[_LAST, row]):
             rough = (rho - table[_LAST, row]) ** 2 / 2
             table[_PAIRS, row] += 1
-            table[_ROUGH, row] += rough
+            if max(abs(rho), abs(table[_LAST, row])) < limit:
+                table[_CALM, row] += 1
+                table[_ROUGH, row] += rough
             table[_CLIPPED, row] += min(rough, ROUGH_CLIP)
         table[_LAST, row] = rho
     return changed

@@ -32,8 +32,13 @@ class Injections(NamedTuple):
     bus: Ints
 
 
-def unmetered_injections(network: Network, points: Points, wanted: Bools) -> Injections:
-    """P and Q at the wanted buses, where no point has them."""
+def unmetered_injections(
+    network: Network, points: Points, zero_buses: Ints, outside: Bools
+) -> Injections:
+    """P and Q where something may inject, and no point has them."""
+    wanted = network.buses.has_injection.copy()
+    wanted[network.buses.listed] = True
+    wanted[zero_buses] = wanted[outside] = False
     kinds, buses = [], []
     for kind in (Kind.P_BUS, Kind.Q_BUS):
         lacking = wanted.copy()

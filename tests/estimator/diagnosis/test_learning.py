@@ -8,7 +8,7 @@ import pytest
 
 import gridtrack
 from gridtrack.model.kinds import Kind
-from tests.support.grids import feed, plan, standard
+from tests.support.grids import feed, plan, standard, thinned
 from tests.support.lessons import Moving, Run, biased, scaled, stuck
 from tests.support.reference import Reference, assert_same_state
 
@@ -206,3 +206,13 @@ def test_a_reactance_that_looks_like_one_bad_meter_is_told_by_the_moving_load(mo
     run, by = started(moving, rng), 0.3 * moving.grid.network.branches.impedance_pu[8].imag
     (alarm,) = run.go(100, moving.changed("x", 8, by)).alarms
     assert run.kinds()[0] == "bad_data" and (alarm.kind, alarm.branches) == ("model", ["9"])
+
+
+@pytest.mark.parametrize("redundancy", [1.7, 3.0])
+def test_a_gross_error_in_every_scan_is_neither_noise_nor_bias(rng, redundancy):
+    grid = thinned(standard("case14"), rng, redundancy)
+    tracker = grid.tracker(zero_injection="none")
+    for time in range(150):
+        wrong = {str(rng.choice(grid.points.ids)): rng.choice([-20, 20])}
+        tracker.update_many(grid.scan(rng, **wrong), time)
+        assert not any(one.kind == "calibration" for one in tracker.settle().learned)

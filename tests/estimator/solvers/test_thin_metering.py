@@ -156,3 +156,14 @@ def test_the_external_system_is_the_files_power_flow_or_closer_to_the_truth(name
     assert errors_outside(standard(name), 30, 1.0)[0][0] < 1e-4
     (ours, filed), (ours_mw, filed_mw) = errors_outside(standard(name), 30, 0.95, outages=2)
     assert ours < filed and ours_mw < filed_mw
+
+
+def test_many_meters_that_share_one_check_are_not_taken_for_common_noise(rng):
+    grid = standard("case141")
+    points = Feeder(grid.network).points("V and P, no Q")
+    points = points.select(
+        np.flatnonzero((points.kind != Kind.V) | (np.arange(len(points)) % 8 == 0))
+    )
+    grid = Grid(grid.network, points)
+    tracker = grid.tracker()
+    assert not any(feed(tracker, grid.noisy(rng), time).learned for time in range(300))
