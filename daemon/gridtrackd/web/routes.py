@@ -43,7 +43,7 @@ def add_routes(app: web.Application, service: Observed) -> None:
 
     async def alarms(_: web.Request) -> web.Response:
         active = service.active_alarms
-        return await asyncio.to_thread(lambda: _json([alarm_payload(alarm) for alarm in active]))
+        return await asyncio.to_thread(lambda: json_response([alarm_payload(alarm) for alarm in active]))
 
     async def residuals(request: web.Request) -> web.Response:
         query = dict(request.query)
@@ -68,12 +68,12 @@ async def listen(runner: web.AppRunner, settings: HttpSettings) -> int:
     return int(runner.addresses[0][1])
 
 
-def _json(payload: Any, status: int = 200) -> web.Response:
+def json_response(payload: Any, status: int = 200) -> web.Response:
     return web.Response(body=encode(payload), status=status, content_type="application/json")
 
 
 def _verdict(problem: str | None) -> web.Response:
-    return _json({"ok": False, "reason": problem}, 503) if problem else _json({"ok": True})
+    return json_response({"ok": False, "reason": problem}, 503) if problem else json_response({"ok": True})
 
 
 def _residuals(scan: Estimate | None, points: Points, query: dict[str, str]) -> web.Response:
@@ -81,11 +81,11 @@ def _residuals(scan: Estimate | None, points: Points, query: dict[str, str]) -> 
     if query.keys() - {"id", "worst"} or not (
         worst.isdecimal() and len(worst) < 10 and 1 <= int(worst) <= _MOST_RESIDUALS
     ):
-        return _json({"error": f"ask for ?id=POINT, or ?worst=N up to {_MOST_RESIDUALS}"}, 400)
+        return json_response({"error": f"ask for ?id=POINT, or ?worst=N up to {_MOST_RESIDUALS}"}, 400)
     if "id" in query and query["id"] not in points.index:
-        return _json({"error": f"unknown point {query['id']!r}"}, 404)
+        return json_response({"error": f"unknown point {query['id']!r}"}, 404)
     if scan is None:
-        return _json({"error": "no scan has closed yet"}, 503)
+        return json_response({"error": "no scan has closed yet"}, 503)
     columns = vars(scan.residuals)
     if "id" in query:
         chosen = [points.index[query["id"]]]
@@ -95,4 +95,4 @@ def _residuals(scan: Estimate | None, points: Points, query: dict[str, str]) -> 
         {"id": points.ids[point]} | {name: column[point] for name, column in columns.items()}
         for point in chosen
     ]
-    return _json({"schema": SCHEMA, "time": scan.time, "residuals": rows})
+    return json_response({"schema": SCHEMA, "time": scan.time, "residuals": rows})

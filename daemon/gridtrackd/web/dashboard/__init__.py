@@ -1,4 +1,4 @@
-"""The dashboard: a static page at / that polls two read-only JSON routes."""
+"""The dashboard: a static page at /, and the read-only JSON routes that it asks."""
 
 from gridtrackd.web.dashboard.routes import FAULT_BUTTONS, add_routes
 

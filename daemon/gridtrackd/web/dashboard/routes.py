@@ -1,53 +1,33 @@
-"""The page, its assets, and what it polls."""
+"""The dashboard's routes, and the state that the page polls."""
 
 import asyncio
-import math
 import time
-import uuid
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Protocol
 
 from aiohttp import web
 
 from gridtrack.alarms import Alarm
+from gridtrack.errors import InputError
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.results import Estimate, Suspicion
 from gridtrackd.config.settings import Settings
-from gridtrackd.output.payloads import encode
-from gridtrackd.web.dashboard.views import (
-    View,
-    alarm_view,
-    estimate_view,
-    network_view,
-    suspicion_view,
-)
+from gridtrackd.ingest.commands import Outcome
+from gridtrackd.state.history import Frame, History, Unavailable
+from gridtrackd.web.dashboard import views
+from gridtrackd.web.dashboard.grid import Grid, View
+from gridtrackd.web.dashboard.questions import ANSWERS, Question, Scenes
+from gridtrackd.web.dashboard.replies import add_assets, as_json
 
 # Only the demo sets this: it lists the buttons that the page shows.
 FAULT_BUTTONS = web.AppKey[Callable[[], list[View]]]("fault_buttons")
 
-HISTORY_SCANS = 300
-RECENT_ALARMS = 30
-
-_STATIC = Path(__file__).parent / "static"
-# Not left to the system's table: some Windows machines call .js plain text.
-_CONTENT_TYPES = {
-    ".html": "text/html; charset=utf-8",
-    ".js": "text/javascript; charset=utf-8",
-    ".css": "text/css; charset=utf-8",
-    ".svg": "image/svg+xml",
-    ".txt": "text/plain; charset=utf-8",
-}
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
-    "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
-    "frame-ancestors 'self'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-cache",
-}
+RECENT_EVENTS = 30
+_MOST_ALARMS = 100
 
 
 class Shown(Protocol):
@@ -56,8 +36,13 @@ class Shown(Protocol):
     settings: Settings
     network: Network
     points: Points
+    history: History
+    token: str | None
     last_scan: Estimate | None
+    active_alarms: list[Alarm]
     recent_alarms: deque[Alarm]
+    recent_commands: deque[Outcome]
+    suspended: list[str]
     last_suspicion: tuple[Suspicion, float] | None
 
     @property
@@ -70,22 +55,10 @@ class Shown(Protocol):
 def add_routes(app: web.Application, service: Shown) -> None:
     board = _Board(service)
     service.subscribe(board.note)
-    app.router.add_get("/dashboard/network", board.network)
+    add_assets(app)
     app.router.add_get("/dashboard/state", board.state)
-    app.router.add_get("/", _asset)
-    for path in _STATIC.rglob("*"):
-        if path.suffix in _CONTENT_TYPES and path.suffix != ".html":
-            app.router.add_get(f"/{path.relative_to(_STATIC.parent).as_posix()}", _asset)
-
-
-async def _asset(request: web.Request) -> web.FileResponse:
-    name = request.match_info.get_info()["path"]  # the route's own path, never the client's text
-    path = _STATIC / "index.html" if name == "/" else _STATIC.parent / name.lstrip("/")
-    return web.FileResponse(path, headers=_HEADERS | {"Content-Type": _CONTENT_TYPES[path.suffix]})
-
-
-def _json(body: bytes) -> web.Response:
-    return web.Response(body=body, content_type="application/json", headers=_HEADERS)
+    for answer in ANSWERS:
+        app.router.add_get(f"/dashboard/{answer.__name__}", partial(board.answer, answer))
 
 
 class _Board:
@@ -93,57 +66,62 @@ class _Board:
 
     def __init__(self, service: Shown) -> None:
         self._service = service
-        self._network: Network | None = None
-        self._network_revision = ""
-        self._diagram: asyncio.Future[bytes] | None = None
+        self._grid = Grid(service.network, service.points)
+        self._scenes = Scenes(self._grid)
         self._scans = 0
-        self._history: deque[tuple[float, float, float, int]] = deque(maxlen=HISTORY_SCANS)
+        self._scanned_at = 0.0
 
     def note(self, estimate: Estimate) -> None:
-        if estimate is not self._service.last_scan:
-            return
-        self._follow_reload()
-        self._scans += 1
-        # The chart needs rising times, and a source that starts again may set its clock back.
-        while self._history and self._history[-1][0] >= estimate.time:
-            self._history.pop()
-        alarmed = int(bool(estimate.alarms))
-        test = (estimate.objective, estimate.threshold) if estimate.dof else (math.nan, math.nan)
-        self._history.append((estimate.time, *test, alarmed))
+        if estimate is self._service.last_scan:
+            self._scans, self._scanned_at = self._scans + 1, time.time()
 
-    def _follow_reload(self) -> Network:
-        if self._network is not self._service.network:
-            self._network, self._diagram = self._service.network, None
-            self._network_revision = uuid.uuid4().hex  # also tells an open page of a restart
-        return self._service.network
-
-    async def network(self, _: web.Request) -> web.Response:
-        network = self._follow_reload()
-        if self._diagram is None:  # laid out when first asked for, so an unwatched daemon never is
-            revision = {"revision": self._network_revision}
-            drawing = asyncio.to_thread(lambda: encode(network_view(network) | revision))
-            self._diagram = asyncio.ensure_future(drawing)
-        return _json(await asyncio.shield(self._diagram))
+    async def answer(
+        self, answer: Callable[[Question], web.Response], request: web.Request
+    ) -> web.Response:
+        try:
+            return await asyncio.to_thread(answer, self._question(request))
+        except InputError as error:
+            return as_json({"reason": str(error)}, 400)
+        except Unavailable as error:
+            return as_json({"reason": str(error)}, 503)
 
     async def state(self, request: web.Request) -> web.Response:
-        service, network = self._service, self._follow_reload()
-        points, scan, read_at = service.points, service.last_scan, service.last_reading_at
-        recent = islice(reversed(service.recent_alarms), RECENT_ALARMS)
+        service, ask = self._service, self._question(request)
+        read_at, active = service.last_reading_at, service.active_alarms
         state: View = {
-            "network": self._network_revision,
-            "revision": f"{self._network_revision}-{self._scans}",
+            "network": ask.grid.revision,
+            "revision": f"{ask.grid.revision}-{self._scans}",
             "broker_connected": service.broker_connected,
             "reading_age_s": None if read_at is None else time.time() - read_at,
             "overdue_s": service.settings.estimator.fresh_for_s,
-            "recent_alarms": [alarm_view(alarm) for alarm in recent],
-            "suspicion": suspicion_view(service.last_suspicion, time.time()),
+            "takes_commands": service.token is not None,
+            "alarm_count": len(active),
+            "recent_alarms": list(
+                map(views.event_view, islice(reversed(service.recent_alarms), RECENT_EVENTS))
+            ),
+            "recent_commands": [
+                one.payload() for one in islice(reversed(service.recent_commands), RECENT_EVENTS)
+            ],
+            "suspicion": views.suspicion_view(service.last_suspicion, time.time()),
             "faults": request.app.get(FAULT_BUTTONS, list)(),
         }
-        if request.query.get("seen") == state["revision"]:
-            return _json(encode(state))
-        state["history"] = list(self._history)
 
-        def with_estimate() -> bytes:
-            return encode(state | {"estimate": scan and estimate_view(network, points, scan)})
+        def completed() -> web.Response:
+            waiting_first = sorted(active, key=lambda one: bool(one.details.get("acknowledged")))
+            state["alarms"] = [views.alarm_view(ask.grid, a) for a in waiting_first[:_MOST_ALARMS]]
+            state["suspended"] = views.named_by(ask.grid, point=list(ask.suspended))
+            state["suspended_ids"] = ask.suspended
+            if ask.query.get("seen") != state["revision"]:
+                state["estimate"] = ask.frame and views.frame_view(ask.grid, ask.frame)
+            return as_json(state)
 
-        return _json(await asyncio.to_thread(with_estimate))
+        return await asyncio.to_thread(completed)
+
+    def _question(self, request: web.Request) -> Question:
+        service, scan = self._service, self._service.last_scan
+        if self._grid.network is not service.network:
+            self._grid = Grid(service.network, service.points)
+            self._scenes = Scenes(self._grid)
+        frame = scan and Frame.of(scan, self._scanned_at)
+        held = self._grid, self._scenes, service.history, scan, frame, service.suspended
+        return Question(dict(request.query), *held)

@@ -1,128 +1,106 @@
-"""What the page draws, as JSON values. Buses and switches are referred to by their index."""
-
-from typing import Any
+"""The network, a scan and an alarm as JSON values. Buses and switches go by their index."""
 
 import numpy as np
 
 from gridtrack.alarms import Alarm
-from gridtrack.arrays import Floats
-from gridtrack.model.points import Points, point_bus, point_switch
-from gridtrack.network.model import Network
-from gridtrack.results import Estimate, Suspicion
-from gridtrackd.web.dashboard.layout import lay_out
+from gridtrack.results import Suspicion
+from gridtrackd.state.history import Frame, Table
+from gridtrackd.web.dashboard.grid import Grid, View, rounded
+from gridtrackd.web.dashboard.scenes import has_map
 
 WORST_RESIDUALS = 8
-MOST_MARKS = 50  # of one alarm's points; a silent area can have thousands
-_BREAKER_LENGTH = 0.6  # of a branch's, so that a substation draws as a cluster
-
-View = dict[str, Any]
+MOST_NAMED = 50  # of one alarm's points; a silent area can have thousands
 
 
-def network_view(network: Network) -> View:
-    """The one-line diagram: it changes only when the daemon reloads its files."""
+def network_view(grid: Grid) -> View:
+    """It changes only when the daemon reloads its files."""
+    network = grid.network
     buses, branches = network.buses, network.branches
     from_bus, to_bus = network.switch_ends
-    is_branch = np.arange(len(from_bus)) < len(branches)
-    position = lay_out(len(buses), from_bus, to_bus, np.where(is_branch, 1.0, _BREAKER_LENGTH))
     changes_level = buses.base_kv[branches.from_bus] != buses.base_kv[branches.to_bus]
     return {
+        "revision": grid.revision,
         "name": network.name,
-        "listed": len(buses) - buses.hidden,
+        "listed": grid.listed,
         "branches": len(branches),
+        "has_map": has_map(grid),
         "bus": {
-            "id": buses.ids,
-            "x": _rounded(position.real, 3),
-            "y": _rounded(position.imag, 3),
-            "base_kv": _rounded(buses.base_kv, 3),
-            "generates": np.isin(np.arange(len(buses)), network.generators.bus).tolist(),
+            "id": grid.layout.ids["bus"],
+            "label": grid.labels["bus"],
+            "base_kv": rounded(buses.base_kv, 3),
+            "generates": np.isin(np.arange(len(buses)), network.generators.bus),
+            "infeed": buses.is_reference,
+            "vm_min_pu": buses.vm_min_pu[buses.listed],
+            "vm_max_pu": buses.vm_max_pu[buses.listed],
         },
+        "branch": {"id": branches.ids, "label": grid.labels["branch"]},
         "switch": {
             "id": network.switch_ids,
-            "from": from_bus.tolist(),
-            "to": to_bus.tolist(),
-            "closed": network.initial_positions().tolist(),
-            "transformer": (changes_level | (branches.tap != 1)).tolist(),
+            "label": grid.labels["switch"],
+            "from": from_bus,
+            "to": to_bus,
+            "transformer": changes_level | (branches.tap != 1),
         },
+        "open": np.flatnonzero(~network.initial_positions()),
+        "cut": grid.cut_terminals(network.initial_positions()),
     }
 
 
-def estimate_view(network: Network, points: Points, estimate: Estimate) -> View:
-    return {
-        "time": estimate.time,
-        "settled": estimate.settled,
-        "observable": estimate.observable,
-        "objective": estimate.objective,
-        "threshold": estimate.threshold,
-        "dof": estimate.dof,
-        "method": estimate.method,
-        "notes": estimate.notes,
-        "points": len(points),
-        "points_used": int(estimate.residuals.used.sum()),
-        "bus": {
-            "vm_pu": _rounded(estimate.vm_pu, 5),
-            "vm_std_pu": _rounded(estimate.vm_std_pu, 5),
-            "va_deg": _rounded(estimate.va_deg, 2),
-            "p_mw": _rounded(estimate.p_mw, 4),
-            "q_mvar": _rounded(estimate.q_mvar, 4),
-        },
+def frame_view(grid: Grid, frame: Frame) -> View:
+    column, summary = frame.columns, frame.summary
+    decimals = {"vm_pu": 5, "vm_std_pu": 5, "va_deg": 2, "p_mw": 4, "q_mvar": 4}
+    return {name: getattr(summary, name) for name in summary.__struct_fields__} | {
+        "time": frame.time,
+        "points": len(grid.points),
+        "points_used": int(column["used"].sum()),
+        "bus": {name: rounded(column[name], places) for name, places in decimals.items()},
         "flow": {
-            "p_mw": _rounded(estimate.flows.p_from_mw, 4),
-            "q_mvar": _rounded(estimate.flows.q_from_mvar, 4),
+            "p_mw": rounded(column["p_from_mw"], 4),
+            "q_mvar": rounded(column["q_from_mvar"], 4),
+            "i_a": rounded(np.fmax(column["i_from_a"], column["i_to_a"]), 1),
+            "loading_percent": rounded(column["loading_percent"], 1),
         },
-        "dead": np.flatnonzero(~estimate.energised).tolist(),
-        "pseudo": np.flatnonzero(estimate.rests_on_pseudo).tolist(),
-        "open": np.flatnonzero(~estimate.closed).tolist(),
-        "residuals": _worst_residuals(network, points, estimate),
-        "alarms": [
-            alarm_view(alarm) | _alarm_places(network, points, alarm) for alarm in estimate.alarms
-        ],
+        "dead": np.flatnonzero(~column["energised"]),
+        "pseudo": np.flatnonzero(column["rests_on_pseudo"]),
+        "open": np.flatnonzero(~column["closed"]),
+        "cut": grid.cut_terminals(column["closed"]),
+        "residuals": _worst_residuals(grid, frame),
     }
 
 
-def alarm_view(alarm: Alarm) -> View:
+def event_view(alarm: Alarm) -> View:
     return {name: getattr(alarm, name) for name in ("id", "kind", "state", "time", "message")}
+
+
+def named_by(grid: Grid, **ids: list[str]) -> list[View]:
+    """References to the first of each table's ids. The files may since have lost some."""
+    tables: tuple[Table, ...] = ("point", "switch", "branch", "bus")
+    return [
+        grid.reference(table, index[one])
+        for table in tables
+        for index in [grid.layout.index[table]]
+        for one in ids.get(table, [])[:MOST_NAMED]
+        if one in index
+    ]
+
+
+def alarm_view(grid: Grid, alarm: Alarm) -> View:
+    named = named_by(
+        grid, point=alarm.points, switch=alarm.switches, branch=alarm.branches, bus=alarm.buses
+    )
+    return event_view(alarm) | {"named": named, "acknowledged": alarm.details.get("acknowledged")}
 
 
 def suspicion_view(last: tuple[Suspicion, float] | None, now: float) -> View | None:
     return {"points": last[0].points, "age_s": now - last[1]} if last else None
 
 
-def _alarm_places(network: Network, points: Points, alarm: Alarm) -> View:
-    # An alarm restored from the state file can name what the files have since lost.
-    named = [points.index[name] for name in alarm.points if name in points.index]
-    return {
-        "points": _point_places(network, points, named[:MOST_MARKS]),
-        "switches": [network.switch_index[s] for s in alarm.switches if s in network.switch_index],
-        "buses": [network.bus_index[bus] for bus in alarm.buses if bus in network.bus_index],
-    }
-
-
-def _point_places(network: Network, points: Points, indices: list[int]) -> list[View]:
-    """Where each meter sits: its bus, and the switch whose flow it measures, or -1."""
-    kind, element = points.kind[indices], points.element[indices]
-    buses, switches = point_bus(network, kind, element), point_switch(network, kind, element)
+def _worst_residuals(grid: Grid, frame: Frame) -> list[View]:
+    normalized = frame.columns["normalized"]
+    checked = np.flatnonzero(np.isfinite(normalized))
+    worst = checked[np.argsort(-np.abs(normalized[checked]))[:WORST_RESIDUALS]].tolist()
+    figures = ("measured", "estimated", "normalized", "used")
     return [
-        {"id": points.ids[index], "bus": int(bus), "switch": int(switch)}
-        for index, bus, switch in zip(indices, buses, switches, strict=True)
+        grid.reference("point", point) | {name: frame.columns[name][point] for name in figures}
+        for point in worst
     ]
-
-
-def _worst_residuals(network: Network, points: Points, estimate: Estimate) -> list[View]:
-    residuals = estimate.residuals
-    checked = np.flatnonzero(np.isfinite(residuals.normalized))
-    worst = checked[np.argsort(-np.abs(residuals.normalized[checked]))[:WORST_RESIDUALS]].tolist()
-    return [
-        place
-        | {
-            "measured": float(residuals.measured[index]),
-            "estimated": float(residuals.estimated[index]),
-            "normalized": float(residuals.normalized[index]),
-            "used": bool(residuals.used[index]),
-        }
-        for index, place in zip(worst, _point_places(network, points, worst), strict=True)
-    ]
-
-
-def _rounded(values: Floats, decimals: int) -> list[float]:
-    rounded: list[float] = np.round(values, decimals).tolist()
-    return rounded

@@ -1,6 +1,6 @@
-// The two charts: J against its threshold, and the voltage profile.
+// The two kinds of chart: a trend through time, and the voltage profile.
 
-import { clock, colour, faded, figure, fixed, font, shorten, voltageColour } from "./theme.js";
+import { clock, colour, day, faded, figure, fixed, font, moment, shorten, titled, voltageColour } from "./theme.js";
 
 const DEVIATIONS = 1.96; // a 95% interval
 const SHORTEST_SPAN_S = 20;
@@ -30,35 +30,82 @@ function chart(holder, key, describe, options) {
     holder,
   );
   const resize = () => plot.setSize({ width: holder.clientWidth, height: holder.clientHeight });
-  new ResizeObserver(resize).observe(holder);
+  const observer = new ResizeObserver(resize);
+  observer.observe(holder);
+  plot.hooks.destroy = [() => observer.disconnect()];
   return plot;
 }
 
-export function objectiveChart(holder, key) {
-  const describe = (i, [time, objective, threshold]) =>
+const STYLES = {
+  estimated: { stroke: colour.accent, width: 1.6 },
+  measured: { stroke: faded("text", 0.6), width: 1 },
+  limit: { stroke: colour.warn, width: 1.4, dash: [6, 5], paths: uPlot.paths.stepped({ align: 1 }) },
+};
+const KEYS = { estimated: "blue: estimated", measured: "grey: measured", limit: "dashed: threshold" };
+
+// A chart of some lines through time, shaded where an alarm was active. A click calls `goTo`.
+export function trendChart(holder, key, lines, goTo) {
+  const marks = { alarms: [], at: null };
+  const roles = [...new Set(lines.map((line) => line.role))];
+  const idle = roles.includes("limit") ? `${KEYS.limit} · shaded: alarm` : roles.map((role) => KEYS[role]).join(" · ");
+  const describe = (i, [time, ...values]) =>
     time[i] == null
-      ? "dashed: threshold · shaded: alarm active"
-      : `${clock(time[i])} · J ${figure(objective[i])} · threshold ${figure(threshold[i])}`;
-  const steps = uPlot.paths.stepped({ align: 1 });
-  const line = (options) => ({ points: { show: false }, ...options });
+      ? roles.length > 1 ? idle : ""
+      : [moment(time[i]), ...lines.map((line, n) => `${line.label} ${figure(values[n][i])}`)].join(" · ");
+  const tick = (plot, time) => {
+    const span = plot.scales.x.max - plot.scales.x.min;
+    return span > 3 * 86400 ? day(time) : clock(time).slice(0, span > 900 ? 5 : 8);
+  };
   const plot = chart(holder, key, describe, {
     scales: {
       x: { range: (_, first, last) => [Math.min(first, last - SHORTEST_SPAN_S), last] },
-      y: { range: (_, low, high) => [0, (high || 1) * 1.15] },
-      alarm: { range: [0, 1] },
+      y: roles.includes("limit") ? { range: (_, low, high) => [0, (high || 1) * 1.15] } : {},
     },
     axes: [
-      axis({ size: 26, space: 90, values: (_, ticks) => ticks.map(clock) }),
-      axis({ size: 46, values: (_, ticks) => ticks.map(d3.format("~s")) }),
+      axis({ size: 26, space: 76, values: (plot, ticks) => ticks.map((time) => tick(plot, time)) }),
+      axis({ size: 50, space: 24, values: (_, ticks) => ticks.map(tickFigure) }),
     ],
-    series: [
-      {},
-      line({ stroke: colour.accent, width: 1.6, fill: faded("accent", 0.1) }),
-      line({ stroke: colour.warn, width: 1.4, dash: [6, 5], paths: steps }),
-      line({ scale: "alarm", width: 0, fill: faded("bad", 0.16), paths: steps }),
-    ],
+    series: [{}, ...lines.map((line) => ({ ...STYLES[line.role], points: { size: 3, space: 12 } }))],
+    hooks: { drawClear: [(plot) => drawMarks(plot, marks)] },
   });
-  return (history) => plot.setData(d3.range(4).map((column) => history.map((row) => row[column])));
+  plot.over.onclick = () => plot.cursor.idx != null && goTo(plot.data[0][plot.cursor.idx]);
+  return {
+    show({ time, alarms }, lines, at) {
+      Object.assign(marks, { alarms, at });
+      plot.setData(withGaps([time, ...lines.map((line) => line.values)]));
+      holder.dataset.scans = time.length;
+    },
+    destroy: () => plot.destroy(),
+  };
+}
+
+const tickFigure = (value) => d3.format(Math.abs(value) >= 1e4 ? ".4~s" : ".5~r")(value);
+
+// Breaks the lines where nothing was stored for a long time, so that an outage shows as one.
+function withGaps(columns) {
+  const [time] = columns;
+  const usual = d3.median(d3.pairs(time, (before, after) => after - before));
+  const long = Math.max(8 * usual, (time.at(-1) - time[0]) / 15);
+  const follows = (i) => time[i] - time[i - 1] > long;
+  return columns.map((column) =>
+    column.flatMap((value, i) => (follows(i) ? [column === time ? value - usual : null, value] : [value])),
+  );
+}
+
+function drawMarks(plot, { alarms, at }) {
+  const { ctx: context, bbox: { left, top, width, height } } = plot;
+  if (!plot.data[0].length) return;
+  const x = (time) => Math.min(left + width, Math.max(left, plot.valToPos(time, "x", true)));
+  const shaded = new Path2D();
+  for (const [raised, cleared] of alarms) {
+    shaded.rect(x(raised), top, Math.max(2, (cleared == null ? left + width : x(cleared)) - x(raised)), height);
+  }
+  context.save();
+  context.fillStyle = faded("bad", 0.2);
+  context.fill(shaded);
+  context.fillStyle = colour.text;
+  if (at != null) context.fillRect(x(at) - 1, top, 2, height);
+  context.restore();
 }
 
 export function profileChart(holder, key) {
@@ -67,8 +114,8 @@ export function profileChart(holder, key) {
     ids[i] == null
       ? "pu by bus, with 95% intervals"
       : voltage[i] == null
-        ? `Bus ${ids[i]} · unknown`
-        : `Bus ${ids[i]} · ${fixed(voltage[i], 4)} ± ${fixed(high[i] - voltage[i], 4)} pu`;
+        ? `${titled({ kind: "bus", label: ids[i] })} · unknown`
+        : `${titled({ kind: "bus", label: ids[i] })} · ${fixed(voltage[i], 4)} ± ${fixed(high[i] - voltage[i], 4)} pu`;
   const undrawn = { paths: () => null, points: { show: false } };
   const plot = chart(holder, key, describe, {
     scales: {
