@@ -1,5 +1,6 @@
 """The network and its points as the page knows them: names, places, and the nodes of the diagram."""
 
+import re
 import uuid
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,9 @@ from gridtrack.network.model import Network
 from gridtrackd.state.history import Layout, Table
 
 View = dict[str, Any]
+
+# One that holds a UUID, as those of CGMES do.
+_MACHINE_ID = re.compile(r"(?<![\w-])[\w-]{0,16}[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[\w-]*", re.I)
 
 
 def parts(count: int, tail: Ints, head: Ints) -> Ints:
@@ -103,12 +107,28 @@ class Grid:
 
         branches = network.branches
         switches = called("switch", branches.names + network.breakers.names, network.switch_ends[0])
-        return {
+        labels: dict[Table, list[str]] = {
             "bus": called("bus", buses.names, np.arange(self.listed)),
             "branch": called("branch", branches.names, branches.from_bus),
             "switch": switches,
             "point": called("point", self.points.name, self.point_bus),
         }
+        for point, label in enumerate(labels["point"]):
+            if _MACHINE_ID.fullmatch(label):
+                bus, switch = self.shown_bus(self.point_bus[point]), self.point_switch[point]
+                site = switches[switch] if switch >= 0 else buses.substations[bus] or buses.names[bus]
+                if site and not _MACHINE_ID.search(site):
+                    labels["point"][point] = f"{self.quantities[point].upper()} {site}"
+        return labels
+
+    def in_words(self, text: str) -> str:
+        """With names in place of the ids that nobody can read."""
+
+        def named(found: re.Match[str]) -> str:
+            indices = ((table, ids.get(found[0])) for table, ids in self.layout.index.items())
+            return next((self.label(t, n) for t, n in indices if n is not None), found[0])
+
+        return _MACHINE_ID.sub(named, text)
 
     def label(self, table: Table, index: int) -> str:
         if table == "bus" and index >= self.listed:

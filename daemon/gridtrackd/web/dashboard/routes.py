@@ -96,17 +96,17 @@ class _Board:
             "overdue_s": service.settings.estimator.fresh_for_s,
             "takes_commands": service.token is not None,
             "alarm_count": len(active),
-            "recent_alarms": list(
-                map(views.event_view, islice(reversed(service.recent_alarms), RECENT_EVENTS))
-            ),
             "recent_commands": [
                 one.payload() for one in islice(reversed(service.recent_commands), RECENT_EVENTS)
             ],
-            "suspicion": views.suspicion_view(service.last_suspicion, time.time()),
             "faults": request.app.get(FAULT_BUTTONS, list)(),
         }
 
+        recent = list(islice(reversed(service.recent_alarms), RECENT_EVENTS))
+
         def completed() -> web.Response:
+            state["recent_alarms"] = [views.event_view(ask.grid, alarm) for alarm in recent]
+            state["suspicion"] = views.suspicion_view(ask.grid, service.last_suspicion, time.time())
             waiting_first = sorted(active, key=lambda one: bool(one.details.get("acknowledged")))
             state["alarms"] = [views.alarm_view(ask.grid, a) for a in waiting_first[:_MOST_ALARMS]]
             state["suspended"] = views.named_by(ask.grid, point=list(ask.suspended))

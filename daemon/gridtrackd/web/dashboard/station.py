@@ -16,6 +16,7 @@ _STEP = 0.62  # from a node of a bay down to the next
 _FEEDER_LENGTH = 1.0
 _TAP_GAP = 0.36  # between the taps by which one bay reaches several busbars
 _YARD_GAP = 0.8
+_BAR_SHARE = 0.7  # of the most breakers at any bus of the switchyard
 
 
 def opened(grid: Grid, node: int) -> View:
@@ -67,8 +68,10 @@ class _Drawing:
     def _busbars(self, yard: list[int]) -> list[int]:
         """The file does not say which they are, but they are listed and much hangs from them."""
         listed = [bus for bus in yard if bus < self._grid.listed] or yard
-        bars = [bus for bus in listed if len(self._breakers[bus]) > 1]
-        return bars or [max(listed, key=lambda bus: len(self._breakers[bus]))]
+        busiest = max(listed, key=lambda bus: len(self._breakers[bus]))
+        # Where the bays' own nodes are listed too, a busbar has to stand out among them.
+        fewest = 2 if listed != yard else max(3, _BAR_SHARE * len(self._breakers[busiest]))
+        return [bus for bus in listed if len(self._breakers[bus]) >= fewest] or [busiest]
 
     def _bays(self, yard: list[int], bars: list[int]) -> list[list[list[int]]]:
         """What hangs together without the busbars, each as its rows from the top down."""

@@ -18,7 +18,7 @@ _MOST_METERS = 3  # in one chart
 
 
 class Line(NamedTuple):
-    role: str  # "estimated", "measured" or "limit"
+    role: str  # "estimated", "measured", "position" or "limit"
     label: str
     column: str
     element_id: str
@@ -114,7 +114,7 @@ def _charts(grid: Grid, table: Table, index: int) -> list[Chart]:
             chart("Injection, Mvar", "q_mvar", "q"),
         ]
     if table == "switch":
-        position = Chart("Position, 1 is closed", [Line("estimated", "estimated", "closed", own_id)])
+        position = Chart("Position in the estimate", [Line("position", "closed", "closed", own_id)])
         return [position, *(_charts(grid, "point", point)[0] for point in points[:2])]
     # The from end, unless only the other is metered.
     tail, head = (int(end[index]) for end in grid.network.switch_ends)

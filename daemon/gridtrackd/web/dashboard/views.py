@@ -51,6 +51,7 @@ def frame_view(grid: Grid, frame: Frame) -> View:
     decimals = {"vm_pu": 5, "vm_std_pu": 5, "va_deg": 2, "p_mw": 4, "q_mvar": 4}
     return {name: getattr(summary, name) for name in summary.__struct_fields__} | {
         "time": frame.time,
+        "notes": list(map(grid.in_words, summary.notes)),
         "points": len(grid.points),
         "points_used": int(column["used"].sum()),
         "bus": {name: rounded(column[name], places) for name, places in decimals.items()},
@@ -68,8 +69,9 @@ def frame_view(grid: Grid, frame: Frame) -> View:
     }
 
 
-def event_view(alarm: Alarm) -> View:
-    return {name: getattr(alarm, name) for name in ("id", "kind", "state", "time", "message")}
+def event_view(grid: Grid, alarm: Alarm) -> View:
+    view = {name: getattr(alarm, name) for name in ("id", "kind", "state", "time")}
+    return view | {"message": grid.in_words(alarm.message)}
 
 
 def named_by(grid: Grid, **ids: list[str]) -> list[View]:
@@ -88,11 +90,17 @@ def alarm_view(grid: Grid, alarm: Alarm) -> View:
     named = named_by(
         grid, point=alarm.points, switch=alarm.switches, branch=alarm.branches, bus=alarm.buses
     )
-    return event_view(alarm) | {"named": named, "acknowledged": alarm.details.get("acknowledged")}
+    # A branch whose built-in switch is named is not named again.
+    switched = {one["switch"] for one in named if one["kind"] == "switch"}
+    named = [one for one in named if one["kind"] != "branch" or one["switch"] not in switched]
+    acknowledged = alarm.details.get("acknowledged", False)
+    return event_view(grid, alarm) | {"named": named, "acknowledged": acknowledged}
 
 
-def suspicion_view(last: tuple[Suspicion, float] | None, now: float) -> View | None:
-    return {"points": last[0].points, "age_s": now - last[1]} if last else None
+def suspicion_view(grid: Grid, last: tuple[Suspicion, float] | None, now: float) -> View | None:
+    if last is None:
+        return None
+    return {"points": list(map(grid.in_words, last[0].points)), "age_s": now - last[1]}
 
 
 def _worst_residuals(grid: Grid, frame: Frame) -> list[View]:

@@ -28,7 +28,7 @@ export function showAlarms({ alarms, isPast }, total, { select, locate }) {
     const footer = element(
       "footer",
       "",
-      ...named.slice(0, MOST_CHIPS).map((one) => chip(one, select)),
+      ...named.filter((one) => one.kind === named[0].kind).slice(0, MOST_CHIPS).map((one) => chip(one, select)),
       acknowledged ? element("small", "", "✓ acknowledged") : acknowledge,
     );
     const look = `card ${kind}${acknowledged ? " acknowledged" : ""}`;

@@ -39,8 +39,11 @@ function chart(holder, key, describe, options) {
 const STYLES = {
   estimated: { stroke: colour.accent, width: 1.6 },
   measured: { stroke: faded("text", 0.6), width: 1 },
+  position: { stroke: colour.accent, width: 2, paths: uPlot.paths.stepped({ align: 1 }) },
   limit: { stroke: colour.warn, width: 1.4, dash: [6, 5], paths: uPlot.paths.stepped({ align: 1 }) },
 };
+const RANGES = { limit: { range: (_, low, high) => [0, (high || 1) * 1.15] }, position: { range: [-0.2, 1.2] } };
+const SHORT = { estimated: "est.", measured: "meas." };
 const KEYS = { estimated: "blue: estimated", measured: "grey: measured", limit: "dashed: threshold" };
 
 // A chart of some lines through time, shaded where an alarm was active. A click calls `goTo`.
@@ -51,7 +54,7 @@ export function trendChart(holder, key, lines, goTo) {
   const describe = (i, [time, ...values]) =>
     time[i] == null
       ? roles.length > 1 ? idle : ""
-      : [moment(time[i]), ...lines.map((line, n) => `${line.label} ${figure(values[n][i])}`)].join(" · ");
+      : [moment(time[i]), ...lines.map((line, n) => `${SHORT[line.label] ?? line.label} ${figure(values[n][i])}`)].join(" · ");
   const tick = (plot, time) => {
     const span = plot.scales.x.max - plot.scales.x.min;
     return span > 3 * 86400 ? day(time) : clock(time).slice(0, span > 900 ? 5 : 8);
@@ -59,11 +62,13 @@ export function trendChart(holder, key, lines, goTo) {
   const plot = chart(holder, key, describe, {
     scales: {
       x: { range: (_, first, last) => [Math.min(first, last - SHORTEST_SPAN_S), last] },
-      y: roles.includes("limit") ? { range: (_, low, high) => [0, (high || 1) * 1.15] } : {},
+      y: RANGES[roles.at(-1)] ?? {},
     },
     axes: [
       axis({ size: 26, space: 76, values: (plot, ticks) => ticks.map((time) => tick(plot, time)) }),
-      axis({ size: 50, space: 24, values: (_, ticks) => ticks.map(tickFigure) }),
+      roles.includes("position")
+        ? axis({ size: 56, splits: [0, 1], values: ["open", "closed"] })
+        : axis({ size: 50, space: 24, values: (_, ticks) => ticks.map(tickFigure) }),
     ],
     series: [{}, ...lines.map((line) => ({ ...STYLES[line.role], points: { size: 3, space: 12 } }))],
     hooks: { drawClear: [(plot) => drawMarks(plot, marks)] },

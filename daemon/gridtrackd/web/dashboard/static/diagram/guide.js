@@ -28,6 +28,7 @@ export class Guide {
     // A lone level gets the calm blue, and the lowest levels share the last colour.
     const tone = (rank) => levelColours[Math.min(levelColours.length - 1, levels.length > 1 ? rank : 1)];
     this.levels = new Map(levels.map((kv, rank) => [kv, tone(rank)]));
+    if (!this.network) byId("colouring").value = levels.length > 1 ? "level" : "voltage";
     Object.assign(this, { network, picture: null, selected: null, scan: [null, []] });
     await this.showWhole();
   }

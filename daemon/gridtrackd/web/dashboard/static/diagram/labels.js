@@ -42,7 +42,8 @@ export function labelInfeeds(frame) {
   for (const node of infeeds.slice(0, MOST_INFEEDS)) {
     const name = shorten(titled({ kind: "bus", label: node.label }), LONGEST_NAME);
     const gap = 1.45 * node.half + 11;
-    label(frame, [strong(name), faint("infeed", colour.text)], beside(node, gap, gap));
+    const lines = [strong(`${name}, infeed`), ...linesOf(frame, node).slice(1)];
+    label(frame, lines, beside(node, gap, gap), { force: true });
   }
 }
 

@@ -21,7 +21,7 @@ export function paint(setting) {
     links: picture.links.filter((link) => inView(...link.ends)),
     namesInside,
     hasNames: namesInside || picture.isStation || spacing >= NAMES_PX / 2,
-    radius: namesInside ? Math.min(14, 5 + spacing / 10) : Math.max(1.3, Math.min(8, 0.8 + spacing * 0.2)),
+    radius: namesInside ? Math.min(14, 5 + spacing / 10) : Math.max(1.3, Math.min(8, 0.8 + spacing * 0.14)),
     taken: [],
   };
   context.clearRect(0, 0, width, height);

@@ -53,18 +53,19 @@ export function strokeLinks(frame, links, style) {
 // Reserves a box, unless something is there already or it would leave the canvas.
 export function claim(frame, x, y, width, height, force = false) {
   const overlaps = (box) => 2 * Math.abs(box.x - x) < box.width + width && 2 * Math.abs(box.y - y) < box.height + height;
-  const sticksOut = x < width / 2 || x > frame.width - width / 2;
+  const sticksOut = x < width / 2 || x > frame.width - width / 2 || y < height / 2 || y > frame.height - height / 2;
   if (!force && (sticksOut || frame.taken.some(overlaps))) return false;
   frame.taken.push({ x, y, width, height });
   return true;
 }
 
 // Writes some lines at the first free place. `places` is given their width and height.
-export function label(frame, lines, places) {
+export function label(frame, lines, places, { force = false } = {}) {
   const { context } = frame;
   const widthOf = ({ text, font }) => Object.assign(context, { font }).measureText(text).width;
   const [width, height] = [d3.max(lines, widthOf) + 4, 14 * lines.length];
-  const place = places(width, height).find(([x, y]) => claim(frame, x, y, width, height - 1));
+  const free = (force) => places(width, height).find(([x, y]) => claim(frame, x, y, width, height - 1, force));
+  const place = free(false) ?? (force && free(true));
   if (place) lines.forEach((line, n) => write(context, line, place[0], place[1] + 14 * n - (height - 14) / 2));
   return Boolean(place);
 }

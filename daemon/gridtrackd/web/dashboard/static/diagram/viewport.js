@@ -4,7 +4,7 @@ import { element } from "../theme.js";
 import { paint } from "./paint.js";
 import { along } from "./pen.js";
 
-const MOST_STRETCH = { map: 1, network: 1.45, station: 3 };
+const MOST_STRETCH = { map: 1.35, network: 1.9, station: 3 };
 const LONGEST_UNIT_PX = { map: Infinity, network: 220, station: 130 };
 const NARROW_PX = 600;
 const REACH_PX = { node: 14, link: 9 }; // of the pointer
@@ -50,7 +50,7 @@ export class Viewport {
     const [[left, right], [top, bottom]] = [0, 1].map((axis) => d3.extent(corners, (corner) => corner[axis]));
     const isNarrow = width < NARROW_PX;
     const side = kind === "station" ? 16 : isNarrow ? 34 : 80;
-    const [above, below] = [isNarrow ? 36 : 66, kind === "station" ? 84 : 34];
+    const [above, below] = [isNarrow ? 40 : kind === "map" ? 30 : 70, kind === "station" ? 100 : 46];
     const across = Math.min(LONGEST_UNIT_PX[kind], Math.max(40, width - 2 * side) / (right - left));
     const down = Math.min(LONGEST_UNIT_PX[kind], Math.max(40, height - above - below) / (bottom - top));
     const [scaleX, scaleY] = [Math.min(across, down * MOST_STRETCH[kind]), Math.min(down, across * MOST_STRETCH[kind])];
