@@ -9,7 +9,7 @@ from referencing import Registry, Resource
 DOCS = Path(__file__).parents[2] / "docs"
 SCHEMAS = {path.name: json.loads(path.read_text()) for path in (DOCS / "schemas").glob("*.json")}
 _REGISTRY = Registry().with_resources((n, Resource.from_contents(s)) for n, s in SCHEMAS.items())
-_BY_TOPIC = {"estimate/branches": "branches", "measurement": "batch"}
+_BY_TOPIC = {"estimate/branches": "branches", "measurement": "batch", "command/result": "result"}
 
 
 def validate(topic, payload):

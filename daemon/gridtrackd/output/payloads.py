@@ -99,7 +99,8 @@ def alarm_payload(alarm: Alarm) -> Payload:
         "branches": alarm.branches,
         "message": alarm.message,
     }
-    return payload | {key: value for key, value in alarm.details.items() if key not in payload}
+    unseen = {"acknowledged": False} if alarm.state == "raised" else {}
+    return payload | unseen | {key: one for key, one in alarm.details.items() if key not in payload}
 
 
 def encode_table(topic: str, payload: Payload, table: str) -> list[tuple[str, bytes]]:

@@ -49,7 +49,7 @@ class _Drawing:
         bars, left = self._busbars(yard), self._right
         for row, bar in enumerate(bars):
             self._place(bar, 0, row * _BAR_GAP, "bar")
-        top = (len(bars) - 1) * _BAR_GAP
+        top = 2 * (len(bars) - 1) * _BAR_GAP  # so that the selectors stand clear of the last bar
         bays = self._bays(yard, bars)
         bottom = top + _STEP * max([0, *map(len, bays)]) + _FEEDER_LENGTH
         for bay in bays:
