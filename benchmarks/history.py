@@ -30,8 +30,14 @@ SPANS_S = {"hour": 3600, "day": 86_400, "month": 31 * 86_400}
 def cost(folder, case, scans):
     """Processor time, the kernel's included, in a history that is already full."""
     site = Site(folder, case)
-    simulator, tracker = Simulator(site.network, site.points), gridtrack.Tracker(site.network, site.points)
-    history, layout = History(StateSettings(folder / f"{case}.db")), Layout.of(site.network, site.points)
+    simulator, tracker = (
+        Simulator(site.network, site.points),
+        gridtrack.Tracker(site.network, site.points),
+    )
+    history, layout = (
+        History(StateSettings(folder / f"{case}.db")),
+        Layout.of(site.network, site.points),
+    )
     readings = [simulator.scan(second).values for second in range(40)]
     tracker.store(readings[0], START)
     first = tracker.settle()
@@ -65,7 +71,9 @@ def cost(folder, case, scans):
 def month(folder, days):
     site = Site(folder, "case118")
     simulator, grid = Simulator(site.network, site.points), Grid(site.network, site.points)
-    pool = [gridtrack.estimate(site.network, site.points, simulator.scan(s).values) for s in range(120)]
+    pool = [
+        gridtrack.estimate(site.network, site.points, simulator.scan(s).values) for s in range(120)
+    ]
     history, most_bytes = History(StateSettings(folder / "month.db")), 0
     for second in range(int(days * 86_400)):
         began, since = divmod(second, FAULT_EVERY_S)
@@ -80,8 +88,13 @@ def month(folder, days):
     print(f"{days:g} days of case118: at most {most_bytes / 1e6:.0f} MB on disk")
     for name, span_s in SPANS_S.items():
         slowest_s = 0
-        for element in ({}, *({"kind": k, "id": i} for k, i in (("bus", "69"), ("branch", "7"), ("point", "pf7")))):
-            ask = questions.Question(element | {"span_s": span_s}, grid, None, history, None, None, ())
+        for element in (
+            {},
+            *({"kind": k, "id": i} for k, i in (("bus", "69"), ("branch", "7"), ("point", "pf7"))),
+        ):
+            ask = questions.Question(
+                element | {"span_s": span_s}, grid, None, history, None, None, ()
+            )
             started = time.perf_counter()
             questions.trend(ask)
             slowest_s = max(slowest_s, time.perf_counter() - started)

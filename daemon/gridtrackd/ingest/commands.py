@@ -1,10 +1,12 @@
 """An operator's command, as it comes from the `command` topic, the command line or the page."""
 
+import math
 from typing import Any, Literal, NamedTuple, get_args
 
 import msgspec
 
 from gridtrack.errors import InputError, suggestion
+from gridtrackd.output.payloads import SCHEMA
 
 Action = Literal["acknowledge", "suspend", "resume", "reset"]
 Via = Literal["mqtt", "http"]
@@ -15,10 +17,14 @@ _LABEL_KEYS = ("by", "request")  # who asks, and a tag by which to find the resu
 
 
 class Command(NamedTuple):
+    subject: str  # under a flood, only the last command about it is kept
     fields: dict[str, Any]  # as they were sent, for the result to repeat
     arrival: float
     via: Via = "mqtt"
     problem: str = ""  # why it cannot be understood
+    ticket: int = 0  # of the HTTP request that waits for its outcome
+    waited: bool = False
+    time: float = math.nan
 
     @property
     def action(self) -> Action:
@@ -38,9 +44,16 @@ class Outcome(msgspec.Struct, frozen=True):
     via: Via
     reason: str = ""  # why it was not carried out
 
+    def __str__(self) -> str:
+        what = " ".join(
+            str(self.fields[k]) for k in ("action", "alarm", "point") if k in self.fields
+        )
+        who = f", by {self.fields['by']}" if "by" in self.fields else ""
+        return f"{what} (over {self.via.upper()}{who})"
+
     def payload(self) -> dict[str, Any]:
         verdict = {"ok": False, "reason": self.reason} if self.reason else {"ok": True}
-        return self.fields | {"time": self.time, "via": self.via} | verdict
+        return self.fields | {"schema": SCHEMA, "time": self.time, "via": self.via} | verdict
 
 
 def parse_command(payload: bytes, arrival: float, via: Via, retained: bool = False) -> Command:
@@ -52,8 +65,20 @@ def parse_command(payload: bytes, arrival: float, via: Via, retained: bool = Fal
         if retained:
             raise InputError("a retained command is not obeyed, since it would come at every start")
     except InputError as error:
-        return Command(fields, arrival, via, str(error))
-    return Command(fields, arrival, via)
+        return Command("", fields, arrival, via, str(error))
+    key = TARGET_KEYS.get(fields["action"], "action")
+    return Command(f"{key} {fields[key]}", fields, arrival, via)
+
+
+def command_behind(result: bytes) -> bytes | None:
+    """The command that a `command/result` tells of, if it came over HTTP and was carried out."""
+    try:
+        fields = msgspec.json.decode(result, type=dict[str, Any])
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return None
+    if fields.pop("via", None) != "http" or fields.pop("ok", None) is not True:
+        return None
+    return msgspec.json.encode({key: fields[key] for key in fields if key != "time"})
 
 
 def _flat_object(payload: bytes) -> dict[str, Any]:

@@ -11,7 +11,6 @@ from aiohttp import web
 
 from gridtrackd.ingest.commands import MOST_COMMAND_BYTES, Command, Outcome, parse_command
 from gridtrackd.output.logs import Allowance
-from gridtrackd.output.payloads import SCHEMA
 from gridtrackd.web.routes import json_response
 
 log = structlog.get_logger()
@@ -48,7 +47,9 @@ def add_routes(app: web.Application, service: Controlled) -> None:
         if request.content_type != "application/json":
             return _refused(415, "send the command as application/json")
         if not 0 < (request.content_length or 0) <= MOST_COMMAND_BYTES:
-            return _refused(413, f"a command has a stated length, of 1 to {MOST_COMMAND_BYTES} bytes")
+            return _refused(
+                413, f"a command has a stated length, of 1 to {MOST_COMMAND_BYTES} bytes"
+            )
         parsed = parse_command(await request.read(), time.time(), "http")
         if problem := service.why_not_commanded():
             return _refused(503, problem)
@@ -57,7 +58,7 @@ def add_routes(app: web.Application, service: Controlled) -> None:
         except TimeoutError:
             return _refused(504, "the estimator is busy; the command waits its turn")
         status = 400 if parsed.problem else 409 if outcome.reason else 200
-        return json_response({"schema": SCHEMA} | outcome.payload(), status)
+        return json_response(outcome.payload(), status)
 
     app.router.add_get("/dashboard/token", check_token)
     app.router.add_post("/command", command)

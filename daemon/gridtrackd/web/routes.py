@@ -43,7 +43,9 @@ def add_routes(app: web.Application, service: Observed) -> None:
 
     async def alarms(_: web.Request) -> web.Response:
         active = service.active_alarms
-        return await asyncio.to_thread(lambda: json_response([alarm_payload(alarm) for alarm in active]))
+        return await asyncio.to_thread(
+            lambda: json_response([alarm_payload(alarm) for alarm in active])
+        )
 
     async def residuals(request: web.Request) -> web.Response:
         query = dict(request.query)
@@ -73,7 +75,11 @@ def json_response(payload: Any, status: int = 200) -> web.Response:
 
 
 def _verdict(problem: str | None) -> web.Response:
-    return json_response({"ok": False, "reason": problem}, 503) if problem else json_response({"ok": True})
+    return (
+        json_response({"ok": False, "reason": problem}, 503)
+        if problem
+        else json_response({"ok": True})
+    )
 
 
 def _residuals(scan: Estimate | None, points: Points, query: dict[str, str]) -> web.Response:
@@ -81,7 +87,9 @@ def _residuals(scan: Estimate | None, points: Points, query: dict[str, str]) -> 
     if query.keys() - {"id", "worst"} or not (
         worst.isdecimal() and len(worst) < 10 and 1 <= int(worst) <= _MOST_RESIDUALS
     ):
-        return json_response({"error": f"ask for ?id=POINT, or ?worst=N up to {_MOST_RESIDUALS}"}, 400)
+        return json_response(
+            {"error": f"ask for ?id=POINT, or ?worst=N up to {_MOST_RESIDUALS}"}, 400
+        )
     if "id" in query and query["id"] not in points.index:
         return json_response({"error": f"unknown point {query['id']!r}"}, 404)
     if scan is None:

@@ -101,7 +101,10 @@ class Archive:
                 row = time, level, self._number(layout), pack(summary), columns
                 database.execute("INSERT INTO scans VALUES (NULL, ?, ?, ?, ?, ?)", row)
                 self._follow_alarms(time, alarms)
-        if self._one("PRAGMA page_count") * _PAGE_BYTES > (_FILE_SHARE + LOG_SHARE) * self._most_bytes:
+        if (
+            self._one("PRAGMA page_count") * _PAGE_BYTES
+            > (_FILE_SHARE + LOG_SHARE) * self._most_bytes
+        ):
             self._database.executescript("PRAGMA incremental_vacuum")  # the cap has been lowered
 
     def span(self) -> tuple[float, float] | None:
@@ -129,7 +132,9 @@ class Archive:
     ) -> Series:
         """Each cell, a column and an id, in about `most` of the scans between two times."""
         between = "FROM scans INDEXED BY scans_by_time WHERE time BETWEEN ? AND ?"
-        counts = self._database.execute(f"SELECT level, count(*) {between} GROUP BY 1", (start, end))
+        counts = self._database.execute(
+            f"SELECT level, count(*) {between} GROUP BY 1", (start, end)
+        )
         level = thinning.finest_level(dict(counts), most)
         # The newest scan is always shown, whatever its level.
         query = f"SELECT id, time, layout, summary {between} AND (level >= ? OR time = ?)"

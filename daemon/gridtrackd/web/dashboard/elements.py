@@ -81,7 +81,9 @@ def element_view(grid: Grid, table: Table, index: int) -> View:
     else:
         ends = [] if table == "bus" else [int(end[index]) for end in network.switch_ends]
         related += [("point", point) for point in meters(grid, table, index)[:MOST_RELATED]]
-    related += [("bus", bus) for bus in dict.fromkeys(map(grid.shown_bus, ends)) if bus < grid.listed]
+    related += [
+        ("bus", bus) for bus in dict.fromkeys(map(grid.shown_bus, ends)) if bus < grid.listed
+    ]
     return own | {
         "about": about(grid, table, index),
         "related": [grid.reference(*one) for one in related],

@@ -20,7 +20,9 @@ from gridtrackd.state.history import Layout, Table
 View = dict[str, Any]
 
 # One that holds a UUID, as those of CGMES do.
-_MACHINE_ID = re.compile(r"(?<![\w-])[\w-]{0,16}[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[\w-]*", re.I)
+_MACHINE_ID = re.compile(
+    r"(?<![\w-])[\w-]{0,16}[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[\w-]*", re.I
+)
 
 
 def parts(count: int, tail: Ints, head: Ints) -> Ints:
@@ -116,7 +118,9 @@ class Grid:
         for point, label in enumerate(labels["point"]):
             if _MACHINE_ID.fullmatch(label):
                 bus, switch = self.shown_bus(self.point_bus[point]), self.point_switch[point]
-                site = switches[switch] if switch >= 0 else buses.substations[bus] or buses.names[bus]
+                site = (
+                    switches[switch] if switch >= 0 else buses.substations[bus] or buses.names[bus]
+                )
                 if site and not _MACHINE_ID.search(site):
                     labels["point"][point] = f"{self.quantities[point].upper()} {site}"
         return labels

@@ -140,7 +140,9 @@ def trend(ask: Question) -> web.Response:
         else:
             view = trends.objective_view(archive, end - span_s, end, most)
     if ask.wants_csv:
-        return as_csv(trends.trend_rows(view), f"{chosen[0] if chosen else 'objective'}-history.csv")
+        return as_csv(
+            trends.trend_rows(view), f"{chosen[0] if chosen else 'objective'}-history.csv"
+        )
     return as_json(view | {"stored": stored})
 
 
@@ -149,7 +151,11 @@ def learned(ask: Question) -> web.Response:
     return as_json(
         [
             one._asdict()
-            | {"named": views.named_by(ask.grid, point=one.points, branch=one.branches, bus=one.buses)}
+            | {
+                "named": views.named_by(
+                    ask.grid, point=one.points, branch=one.branches, bus=one.buses
+                )
+            }
             for one in lessons
         ]
     )

@@ -39,9 +39,7 @@ def neighbourhood(grid: Grid, buses: Ints) -> View:
     tail, head = _branch_nodes(grid)
     count, seeds = len(grid.members), np.unique(grid.node[buses[:MOST_SEEDS]])
     graph = sparse.csr_array((np.ones(len(tail)), (tail, head)), shape=(count, count))
-    hops = csgraph.dijkstra(
-        graph, False, seeds, unweighted=True, limit=_MOST_HOPS, min_only=True
-    )
+    hops = csgraph.dijkstra(graph, False, seeds, unweighted=True, limit=_MOST_HOPS, min_only=True)
     # Whole rings only, so that the picture is not lopsided; and always the first.
     within = np.cumsum(np.bincount(hops[np.isfinite(hops)].astype(np.int64)))
     nodes = np.flatnonzero(hops <= max(1, int((within <= NEIGHBOURHOOD_NODES).sum()) - 1))

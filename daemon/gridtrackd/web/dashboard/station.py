@@ -39,7 +39,11 @@ class _Drawing:
         self._terminals: dict[int, list[int]] = defaultdict(list)
         tails, heads = network.breakers.from_bus, network.breakers.to_bus
         for breaker in np.flatnonzero(grid.node[tails] == node).tolist():
-            switch, tail, head = len(network.branches) + breaker, int(tails[breaker]), int(heads[breaker])
+            switch, tail, head = (
+                len(network.branches) + breaker,
+                int(tails[breaker]),
+                int(heads[breaker]),
+            )
             self._breakers[tail].append((switch, head))
             self._breakers[head].append((switch, tail))
         for terminal in np.flatnonzero(grid.node[network.terminal_bus] == node).tolist():
@@ -108,7 +112,9 @@ class _Drawing:
         grid = self._grid
         near, far = (int(grid.network.terminal_bus[end]) for end in (terminal, terminal ^ 1))
         stays = grid.node[far] == self._node
-        label = f"{grid.network.buses.base_kv[far]:g} kV" if stays else grid.node_label(grid.node[far])
+        label = (
+            f"{grid.network.buses.base_kv[far]:g} kV" if stays else grid.node_label(grid.node[far])
+        )
         buses = [far] if stays else grid.members[grid.node[far]].tolist()
         end = self._add_node(buses, x, y, label or "junction", "feeder")
         ends = [(self._drawn[near], self._x(near) if near_x is None else near_x), (end, x)]
@@ -149,7 +155,9 @@ class _Drawing:
         return len(self.nodes["x"]) - 1
 
     def _add_link(self, switch: int, tail: tuple[int, float], head: tuple[int, float]) -> None:
-        for key, value in zip(self.links, (switch, tail[0], head[0], tail[1], head[1]), strict=True):
+        for key, value in zip(
+            self.links, (switch, tail[0], head[0], tail[1], head[1]), strict=True
+        ):
             self.links[key].append(value)
 
 

@@ -60,7 +60,9 @@ def trend_view(
 
 def objective_view(archive: Archive, start: float, end: float, most: int) -> View:
     series = archive.series([], start, end, most)
-    tests = [(one.objective, one.threshold) if one.dof else (np.nan,) * 2 for one in series.summaries]
+    tests = [
+        (one.objective, one.threshold) if one.dof else (np.nan,) * 2 for one in series.summaries
+    ]
     objective, threshold = np.array(tests).reshape(-1, 2).T
     lines = [_line("estimated", "J", objective), _line("limit", "threshold", threshold)]
     alarms = [(spell.raised, spell.cleared) for spell in archive.spells(start, end)]
@@ -103,7 +105,9 @@ def _charts(grid: Grid, table: Table, index: int) -> list[Chart]:
     points = meters(grid, table, index)
 
     def chart(title: str, column: str, quantity: str, bus: int = -1) -> Chart:
-        own = [p for p in points if grid.quantities[p] == quantity and bus in (-1, grid.point_bus[p])]
+        own = [
+            p for p in points if grid.quantities[p] == quantity and bus in (-1, grid.point_bus[p])
+        ]
         estimated = Line("estimated", "estimated", column, own_id)
         return Chart(title, [estimated, *(_measured(grid, p) for p in own[:_MOST_METERS])])
 
@@ -132,4 +136,6 @@ def _measured(grid: Grid, point: int) -> Line:
     points, one = grid.points, slice(point, point + 1)
     standard = standard_to_pu(grid.network, points.kind[one], points.element[one]).item()
     scale, offset = points.to_pu[point] / standard, points.offset_pu[point] / standard
-    return Line("measured", grid.label("point", point), "measured", points.ids[point], scale, offset)
+    return Line(
+        "measured", grid.label("point", point), "measured", points.ids[point], scale, offset
+    )

@@ -145,7 +145,8 @@ export class Picture {
   describeLink(link) {
     const k = link.switch;
     const [from, to] = [link.from, link.to].map(({ label }) => titled({ kind: "bus", label }));
-    const lines = [this.network.switch.label[k], ...(from && to ? [`From ${from} to ${to}`] : [])];
+    const own = link.isBreaker ? this.network.switch.label[k] : this.network.branch.label[k];
+    const lines = [/^\d+$/.test(own) ? `${link.isBreaker ? "Switch" : "Branch"} ${own}` : own, ...(from && to ? [`From ${from} to ${to}`] : [])];
     if (link.openAt.length) return [...lines, "Open"];
     if (link.isBreaker || !this.estimate) return [...lines, "Closed"];
     const { p_mw, q_mvar, i_a } = this.estimate.flow;
