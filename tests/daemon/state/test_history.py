@@ -80,11 +80,11 @@ def test_old_scans_are_read_by_id_when_the_points_have_changed(site, scan, layou
 
 
 def test_under_the_cap_gaps_grow_with_age_and_a_brief_fault_stays(site, scan, layout):
-    history = History(StateSettings(site.state, history_mb=2))
+    history = History(StateSettings(site.state, history_mb=3))
     seconds = sorted({*range(0, 30 * DAY_S, 600), *range(30 * DAY_S, 30 * DAY_S + 600), 999_001})
     most_bytes = fill(history, layout, scan, seconds, faulty={999_001})
     times = kept(history)
-    assert 1.5e6 < most_bytes <= 2e6
+    assert 1.5e6 < most_bytes <= 3e6
     assert times[0] < DAY_S and 999_001 in times and list(times[-20:]) == seconds[-20:]
     age_s = seconds[-1] - times[:-1]
     assert (np.diff(times) <= np.maximum(600, age_s / 10)).all()
@@ -92,10 +92,10 @@ def test_under_the_cap_gaps_grow_with_age_and_a_brief_fault_stays(site, scan, la
 
 
 def test_an_alarm_that_flaps_does_not_crowd_out_the_past(site, scan, layout):
-    history = History(StateSettings(site.state, history_mb=1))
+    history = History(StateSettings(site.state, history_mb=3))
     flapping = range(DAY_S, DAY_S + 3000)
     seconds = [*range(0, DAY_S, 600), *flapping]
-    assert fill(history, layout, scan, seconds, faulty=flapping[::2]) <= 1e6
+    assert fill(history, layout, scan, seconds, faulty=flapping[::2]) <= 3e6
     assert (kept(history) < DAY_S).sum() > 40
 
 
@@ -108,20 +108,28 @@ def test_age_alone_thins_and_ends_the_history(monkeypatch, scan, layout):
 
 
 def test_a_lower_cap_shrinks_the_file(site, scan, layout):
-    with History(StateSettings(site.state, history_mb=4)) as history:
-        fill(history, layout, scan, range(1500))
+    with History(StateSettings(site.state, history_mb=6)) as history:
+        fill(history, layout, scan, range(1800))
     assert history_path(site.state).stat().st_size > 3e6
-    with History(StateSettings(site.state, history_mb=1)) as history:
-        fill(history, layout, scan, [1500])
-    assert history_path(site.state).stat().st_size < 1e6
+    with History(StateSettings(site.state, history_mb=3)) as history:
+        fill(history, layout, scan, [1800])
+    assert history_path(site.state).stat().st_size < 2e6
 
 
 def test_a_simulators_seconds_get_the_daemons_clock_and_zero_keeps_nothing(site, scan, layout):
-    for megabytes, expected in ((1, 1), (0, 0)):
+    for megabytes, expected in ((3, 1), (0, 0)):
         history = History(StateSettings(history_mb=megabytes))
         history.note(replace(scan, time=3.0), layout)
         with history.archive() as archive:
             assert len(archive.series([], 1e9, 1e10, 10).time) == expected
+
+
+def test_after_a_clock_is_set_back_the_last_scan_is_the_present(scan, layout):
+    history = History(StateSettings())
+    fill(history, layout, scan, [DAY_S, 1, 2])
+    with history.archive() as archive:
+        assert archive.present() == START + 2
+    assert list(kept(history)) == [1, 2, DAY_S]
 
 
 def test_a_damaged_or_deleted_file_is_begun_anew(site, scan, layout):

@@ -35,8 +35,9 @@ PRAGMA user_version = {_FORMAT_VERSION};
 COMMIT;
 """
 _PAGE_BYTES = 8192
-# Shares of the cap. The log holds what it is allowed, and then one more write.
-_FILE_SHARE = 0.9
+# Shares of the cap. The reserve is for SQLite's log, which holds its share and one more write.
+_RESERVE_SHARE = 0.1
+_LEAST_RESERVE_BYTES = 1_500_000  # even a small write touches pages all over the file
 LOG_SHARE = 0.02
 _ALARMS_SHARE = 0.05
 _MOST_ALARMS_READ = 2000
@@ -76,6 +77,7 @@ class Archive:
     def __init__(self, path: Path | None, most_bytes: int, keep_s: float) -> None:
         """Without a path it lives in memory."""
         self._most_bytes, self._keep_s = most_bytes, keep_s
+        self._reserve_bytes = max(_RESERVE_SHARE * most_bytes, _LEAST_RESERVE_BYTES)
         self._database = sqlite3.connect(path or ":memory:", timeout=1, check_same_thread=False)
         try:
             self._prepare(path)
@@ -101,15 +103,12 @@ class Archive:
                 row = time, level, self._number(layout), pack(summary), columns
                 database.execute("INSERT INTO scans VALUES (NULL, ?, ?, ?, ?, ?)", row)
                 self._follow_alarms(time, alarms)
-        if (
-            self._one("PRAGMA page_count") * _PAGE_BYTES
-            > (_FILE_SHARE + LOG_SHARE) * self._most_bytes
-        ):
+        if self._one("PRAGMA page_count") * _PAGE_BYTES > self._most_bytes - self._reserve_bytes / 2:
             self._database.executescript("PRAGMA incremental_vacuum")  # the cap has been lowered
 
-    def span(self) -> tuple[float, float] | None:
-        first, last = (self._one(f"SELECT {end}(time) FROM scans") for end in ("min", "max"))
-        return None if first is None else (first, last)
+    def present(self) -> float | None:
+        """The time of the last scan written: not the latest, if a clock has been set back."""
+        return self._one("SELECT max(time) FROM scans WHERE id = (SELECT max(id) FROM scans)")
 
     def frame_at(self, time: float, layout: Layout) -> Frame | None:
         """The last scan that is kept from up to that time, else the first."""
@@ -147,7 +146,8 @@ class Archive:
             with self._database.blobopen("scans", "columns", scan, readonly=True) as blob:
                 for row, place in enumerate(places[number]):
                     if place:
-                        values[row, column] = np.frombuffer(blob[place[0]], place[1])[0]
+                        blob.seek(place[0])
+                        values[row, column] = np.frombuffer(blob.read(place[1].itemsize), place[1])[0]
         summaries = [_unpack_summary(scan[3]) for scan in scans]
         return Series(np.array([scan[1] for scan in scans]), summaries, values)
 
@@ -229,7 +229,7 @@ class Archive:
 
     def _spare_bytes(self) -> float:
         pages = self._one("PRAGMA page_count") - self._one("PRAGMA freelist_count")
-        return _FILE_SHARE * self._most_bytes - pages * _PAGE_BYTES
+        return self._most_bytes - self._reserve_bytes - pages * _PAGE_BYTES
 
     def _stalest(self, level: int, now: float) -> list[tuple[float, int, int]]:
         """As a heap's entry, if the level has a scan. A clock set back leaves some in the future."""

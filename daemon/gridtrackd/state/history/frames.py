@@ -130,13 +130,11 @@ class Layout:
             columns[name] = stored.astype(blank.dtype)
         return columns
 
-    def locate(self, column: str, element_id: str) -> tuple[slice, str] | None:
-        """The bytes of one value in a blob, and its type."""
+    def locate(self, column: str, element_id: str) -> tuple[int, np.dtype[Any]] | None:
+        """Where one value starts in a blob, and its type."""
         if column not in self.columns:
             return None
         table, code = self.columns[column]
         if (row := self.index[table].get(element_id)) is None:
             return None
-        size = np.dtype(code).itemsize
-        start = self._starts[column] + row * size
-        return slice(start, start + size), code
+        return self._starts[column] + row * np.dtype(code).itemsize, np.dtype(code)

@@ -131,10 +131,10 @@ def trend(ask: Question) -> web.Response:
     """Of J, unless an element is named. It ends at the newest scan, or has `at` in its middle."""
     span_s, most = ask.number("span_s", 3600), sys.maxsize if ask.wants_csv else trends.CHART_SCANS
     chosen = ask.element() if "kind" in ask.query else None
-    middle = ask.number("at", sys.float_info.max)
     with ask.history.archive() as archive:
-        stored = archive.span()
-        end = min(middle + span_s / 2, stored[1] if stored else 0)
+        present = archive.present()
+        middle = ask.number("at", present or 0)
+        end = min(middle + span_s / 2, max(middle, present or 0))
         if chosen:
             view = trends.trend_view(ask.grid, archive, chosen, end - span_s, end, most)
         else:
@@ -143,7 +143,7 @@ def trend(ask: Question) -> web.Response:
         return as_csv(
             trends.trend_rows(view), f"{chosen[0] if chosen else 'objective'}-history.csv"
         )
-    return as_json(view | {"stored": stored})
+    return as_json(view | {"present": present})
 
 
 def learned(ask: Question) -> web.Response:

@@ -122,6 +122,6 @@ class _Board:
         if self._grid.network is not service.network:
             self._grid = Grid(service.network, service.points)
             self._scenes = Scenes(self._grid)
-        frame = scan and Frame.of(scan, self._scanned_at)
+        frame = Frame.of(scan, self._scanned_at) if scan else None
         held = self._grid, self._scenes, service.history, scan, frame, service.suspended
         return Question(dict(request.query), *held)

@@ -97,7 +97,7 @@ export class History {
     const query = { kind: selected?.kind, id: selected?.id, span_s: this.spanS, at: this.middle };
     const trend = await this.ask.trend(query);
     if (!trend || selected !== this.selected) return;
-    Object.assign(this, { trend, newest: trend.stored?.[1] });
+    Object.assign(this, { trend, newest: trend.present });
     const slider = Object.assign(byId("slider"), { min: trend.time[0] ?? 0, max: trend.time.at(-1) ?? 0 });
     if (!slider.matches(":active")) slider.value = this.at ?? slider.max;
     byId(selected ? "detail-csv" : "objective-csv").href = address("trend", { ...query, format: "csv" });
