@@ -63,6 +63,8 @@ def estimate_payload(estimate: Estimate, seq: int = 0) -> Payload:
             "q_mvar": _column(estimate.q_mvar, 9),
             "vm_std_pu": _column(estimate.vm_std_pu, 10),
             "va_std_deg": _column(estimate.va_std_deg, 9),
+            "p_std_mw": _column(estimate.p_std_mw, 9),
+            "q_std_mvar": _column(estimate.q_std_mvar, 9),
             "energised": estimate.energised.tolist(),
             "rests_on_pseudo": estimate.rests_on_pseudo.tolist(),
         },

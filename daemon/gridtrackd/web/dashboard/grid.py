@@ -162,6 +162,8 @@ class Grid:
 
     def unit(self, point: int) -> str:
         """That of its readings; none where a scale or an offset hides it."""
+        if self.points.in_steps[point]:
+            return "step"
         kind, network = Kind(self.points.kind[point]), self.network
         base_kv, size = network.buses.base_kv[self.point_bus[point]], abs(self.points.to_pu[point])
         for unit in () if self.points.offset_pu[point] else usable_units(kind, base_kv):

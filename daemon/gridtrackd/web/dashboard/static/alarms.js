@@ -49,7 +49,7 @@ export function showSuspended(points, select) {
 
 export function showRecent({ recent_alarms, recent_commands }, goTo) {
   const events = recent_alarms.map(({ kind, state, time, message }) => {
-    const text = `${kindOf(kind)} · ${message.replace(/^(Cleared|Over): /, "")}`;
+    const text = state === "raised" ? `${kindOf(kind)} · ${message}` : message.replace(/^(Cleared|Over): /, "");
     return { time, word: state, text, tone: state === "raised" ? kind : "good" };
   });
   const orders = recent_commands.map(({ action, alarm, point, by, via, time }) => {
