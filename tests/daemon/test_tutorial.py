@@ -40,10 +40,10 @@ def test_the_tutorial(examples):
         for expected in shown.splitlines():
             assert expected.removesuffix(" …") in done.stdout.decode()
 
-    assert {row["points"] for row in rows("results/alarms.csv")} == {"NOR.HAR.P"}
+    assert {row["points"] for row in rows("results/alarms.csv")} == {"QUA.U", "NOR.HAR.P"}
     faulty = [row for row in rows("results/branches.csv") if "T08:" in row["time"]]
     flows = [float(row["p_from_mw"]) for row in faulty if row["branch"] == "6"]
-    assert flows == pytest.approx([38] * 4, abs=2)
+    assert flows == pytest.approx([38.5] * 4, abs=0.7)
 
 
 def test_the_readmes_own_grid_ends_in_an_alarm(cli, tmp_path, broker, monkeypatch):
