@@ -13,7 +13,8 @@ from cyclopts import App, CycloptsError, Parameter
 from gridtrack.errors import InputError
 from gridtrackd.tools.terminal import Failure, complain
 
-# Each is the function of that name in the module of that name, under `commands`.
+# Each is the function of that name in the module of that name under `commands`, or in `operating`.
+_OPERATING = ("alarms", "acknowledge", "suspend", "resume", "reset")
 COMMANDS = (
     "demo",
     "init",
@@ -26,7 +27,7 @@ COMMANDS = (
     "record",
     "replay",
     "calibrate",
-    "alarms",
+    *_OPERATING,
     "observe",
     "contingency",
 )
@@ -48,7 +49,8 @@ def _build_app() -> App:
         suppress_keyboard_interrupt=False,
     )
     for rank, name in enumerate(COMMANDS):
-        app.command(getattr(import_module(f"gridtrackd.commands.{name}"), name), sort_key=rank)
+        module = import_module(f"gridtrackd.commands.{'operating' if name in _OPERATING else name}")
+        app.command(getattr(module, name), sort_key=rank)
     return app
 
 

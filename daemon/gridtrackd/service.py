@@ -26,14 +26,18 @@ from gridtrackd.engine.intake import Intake
 from gridtrackd.engine.publisher import Publisher, Result, alarm_result
 from gridtrackd.engine.threads import first_of, in_thread
 from gridtrackd.engine.worker import Worker
+from gridtrackd.ingest.commands import Command, Outcome
 from gridtrackd.mqtt import client as mqtt_client
 from gridtrackd.mqtt.link import NOT_CONNECTED_YET, Link
 from gridtrackd.mqtt.outbox import Outbox
 from gridtrackd.mqtt.session import Interests, Session
 from gridtrackd.output import logs, systemd
+from gridtrackd.output.bus_metrics import BusMetrics
 from gridtrackd.output.metrics import Metrics
+from gridtrackd.state.history import History, Layout
+from gridtrackd.state.logs import RECENT_ENTRIES
 from gridtrackd.state.store import Store
-from gridtrackd.web import dashboard, routes
+from gridtrackd.web import control, dashboard, routes
 
 if TYPE_CHECKING:
     from gridtrack.tracker import Tracker
@@ -55,7 +59,10 @@ class Service:
         self.latest: Estimate | None = None
         self.last_scan: Estimate | None = None
         self.active_alarms: list[Alarm] = []
-        self.recent_alarms: deque[Alarm] = deque(maxlen=100)  # events, oldest first
+        self.recent_alarms: deque[Alarm] = deque(maxlen=RECENT_ENTRIES)  # events, oldest first
+        self.recent_commands: deque[Outcome] = deque(maxlen=RECENT_ENTRIES)
+        self.history = History(settings.state)
+        self.token = settings.http.read_token()
         self.last_suspicion: tuple[Suspicion, float] | None = None  # and when it arose
         self.http_port: int | None = None
 
@@ -74,8 +81,12 @@ class Service:
         self.metrics.queue_depth.set_function(lambda: self._intake.backlog.depth)
         self.metrics.broker_connected.set_function(lambda: self.broker_connected)
         self.metrics.ready.set_function(lambda: self.why_not_ready() is None)
+        self.metrics.history_ok.set_function(lambda: self.history.ok)
+        self.metrics.points_suspended.set_function(lambda: len(self.suspended))
+        self.metrics.registry.register(BusMetrics(self._metered_scan))
 
         self.app = Application()
+        control.add_routes(self.app, self)
         routes.add_routes(self.app, self)
         dashboard.add_routes(self.app, self)
 
@@ -86,6 +97,13 @@ class Service:
     @property
     def last_reading_at(self) -> float | None:
         return self._intake.backlog.last_reading_at
+
+    @property
+    def suspended(self) -> list[str]:
+        return [point for point in self._store.suspended if point in self.points.index]
+
+    def command(self, command: Command) -> asyncio.Future[Outcome]:
+        return self._intake.order(command)
 
     def subscribe(self, callback: Callable[[Estimate], None]) -> None:
         """Have `callback` called on the event loop with every published estimate."""
@@ -103,12 +121,15 @@ class Service:
             return f"the estimator has been stuck for {silent_s:.0f} s"
         return None
 
-    def why_not_ready(self) -> str | None:
+    def why_not_commanded(self) -> str | None:
         if self._stopping.is_set():
             return "stopping"
         if self._worker is None:
             return "compiling or loading the numerical kernels"
-        return self.why_unhealthy() or (self._link.problem if self._link else NOT_CONNECTED_YET)
+        return self.why_unhealthy()
+
+    def why_not_ready(self) -> str | None:
+        return self.why_not_commanded() or (self._link.problem if self._link else NOT_CONNECTED_YET)
 
     async def run(self) -> None:
         """Serve until `stop`. Raises `InputError` if the config cannot be put to work."""
@@ -121,18 +142,25 @@ class Service:
             checkpoint, unsent = self._store.load()
             self._intake.resume()
             self.metrics.count_alarms([], checkpoint.alarms)
-            self._deliver(alarm_result(unsent, checkpoint.alarms))
+            self._deliver(alarm_result(unsent, checkpoint.alarms)._replace(events=()))
+            self.recent_alarms.extend(self._store.recent[0])
+            self.recent_commands.extend(self._store.recent[1])
             log.info("loading the numerical kernels; the first start compiles them")
             preparing = in_thread(self._warm_tracker)
             await first_of(preparing, self._stopping)
             if preparing.done():
-                await self._estimate(preparing.result(), checkpoint)
+                with self.history:
+                    await self._estimate(preparing.result(), checkpoint)
         finally:
             watchdog.cancel()
             await self._intake.close()
             await runner.cleanup()
             if not self.why_unhealthy():  # a stuck worker may be in the middle of a write
                 self._store.close()
+
+    def _metered_scan(self) -> tuple[Network, Estimate] | None:
+        scan = self.last_scan if self.settings.output.bus_metrics else None
+        return (self.network, scan) if scan else None
 
     def _warm_tracker(self) -> "Tracker":
         from gridtrack.rehearsal import warm_up  # loads Numba, which /healthz need not wait for
@@ -213,8 +241,9 @@ class Service:
             loop.call_soon_threadsafe(self._deliver, result)
 
         settings, store, metrics = self.settings, self._store, self.metrics
+        remember = partial(self.history.note, layout=Layout.of(self.network, self.points))
         publisher = Publisher(
-            settings.output, self.network, store, metrics, self._sequence, deliver
+            settings.output, self.network, store, metrics, self._sequence, deliver, remember
         )
         self._worker = Worker(
             settings,
@@ -249,6 +278,10 @@ class Service:
             self.last_suspicion = result.suspicion, time.time()
         if result.active is not None:
             self.active_alarms = result.active
+        if result.outcome is not None:
+            self._intake.answer(result.ticket, result.outcome)
+            if not result.outcome.reason:
+                self.recent_commands.append(result.outcome)
         if result.estimate is not None:
             self.latest = result.estimate
             if result.outgoing.scan:

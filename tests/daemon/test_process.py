@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import gridtrack
-from gridtrackd.state.store import read_history
+from gridtrackd.state.logs import read_history
 from tests.support import fault_run, flood_run
 from tests.support.broker import needs_mosquitto, wait_until
 from tests.support.harness import Daemon, Embedded

@@ -8,6 +8,7 @@ from tests.support.shipped import ROOT
 
 INPUTS = ["measurement", "measurement/v1", "switch/branch-7"]
 OUTPUTS = ["estimate", "estimate/branches", "bus/1", "alarm", "alarms", "rejected", "status"]
+OUTPUTS += ["command/result"]
 
 
 def connect(stack, user, password, name="", **options):
@@ -27,7 +28,7 @@ def connect(stack, user, password, name="", **options):
 def test_each_user_can_publish_only_its_own_topics(stack, user, allowed):
     stack.start_broker()
     with stack.client("reader") as reader, stack.client(user) as sender:
-        for topic in [*INPUTS, *OUTPUTS]:
+        for topic in [*INPUTS, *OUTPUTS, "command"]:
             sender.send(topic, "1").wait_for_publish(30)
         with stack.client("telemetry") as last:  # what was let through is ahead of this
             last.send("switch/last", "1")

@@ -6,7 +6,7 @@ import random
 import threading
 import time
 
-from gridtrackd.state.store import read_history
+from gridtrackd.state.logs import read_history
 from tests.support.broker import Broker, wait_until
 from tests.support.harness import Daemon, Probe, Site
 

@@ -31,8 +31,9 @@ prefix = "gridtrack"
 [http]
 host = "127.0.0.1"
 port = 9750
+# token_file = "token"   # lets the dashboard acknowledge alarms and suspend points
 
-# Keeps switch positions and the alarm history across restarts.
+# Keeps switch positions, alarms and commands across restarts, and up to 256 MB of past scans.
 [state]
 path = "state.db"
 """

@@ -53,18 +53,22 @@ async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most:
     import asyncio
     from contextlib import suppress
 
-    from gridtrackd.config.filters import covers
+    from gridtrackd.config.filters import covers, without_overlap
+    from gridtrackd.ingest.commands import command_behind
     from gridtrackd.ingest.events import Message, Request
     from gridtrackd.ingest.fields import Refused
     from gridtrackd.ingest.sparkplug.host import Host
-    from gridtrackd.ingest.topics import subscriptions
+    from gridtrackd.ingest.topics import command_topic, subscriptions
     from gridtrackd.mqtt import client as mqtt_client
     from gridtrackd.mqtt.connection import Connection
     from gridtrackd.tools import recording
     from gridtrackd.tools.foreground import with_broker
 
     clock = asyncio.get_running_loop().time
-    filters = subscriptions(settings)
+    # A command from the dashboard never passes the broker, but its result does.
+    commands = command_topic(settings)
+    results = f"{commands}/result"
+    filters = without_overlap([*subscriptions(settings), results])
     arrived: list[Message] = []
     saved, started_at = 0, math.inf
     # Sparkplug data cannot be read without the birth before them, so the recorder asks for one.
@@ -72,7 +76,10 @@ async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most:
     sparkplug = [source.topic for source in settings.input if source.format == "sparkplug"]
 
     def receive(topic: str, payload: bytes, retained: bool) -> None:
-        if saved + len(arrived) < most:
+        if topic == results:
+            if command := command_behind(payload):
+                receive(commands, command, retained)
+        elif saved + len(arrived) < most:
             arrived.append(Message(topic, payload, time.time(), retained))
             if any(covers(wanted, topic) for wanted in sparkplug):
                 with suppress(Refused):
@@ -89,7 +96,7 @@ async def _save(settings: "Settings", output: BinaryIO, duration_s: float, most:
 
     async def listen(client: Connection) -> None:
         nonlocal started_at
-        await mqtt_client.subscribe(client, filters)
+        await mqtt_client.subscribe(client, filters, optional=[commands, results])
         requests.extend(host.call_roll(time.time()))
         if started_at == math.inf:
             started_at = clock()

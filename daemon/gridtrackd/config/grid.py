@@ -108,6 +108,7 @@ def load_with_values(
             require_sigma(points, files.points or files.case)
         points = with_fitting_sigma(network, points)
     _check_ids(settings, network, points)
+    settings.output.check_size(network.buses.listed.stop)
     if settings.external and settings.external.pseudo:
         _PSEUDO_TABLES[network] = _read_pseudo(settings, settings.external.pseudo, network, note)
     if files.profiles:

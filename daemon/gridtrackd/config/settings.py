@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from msgspec import Meta, defstruct, field
 from gridtrack.errors import InputError
 from gridtrack.external.settings import External
 from gridtrack.formats.tables.times.meaning import Calendar, Dates
+from gridtrack.formats.text import read_text
 from gridtrack.options import Options
 from gridtrackd.config.filters import covers
 from gridtrackd.config.inputs import Count, InputSettings, PmuSettings, Seconds, Text
@@ -25,9 +27,12 @@ from gridtrackd.config.reader import (
 )
 
 SMALLEST_PACKET_BYTES = 1000  # an alarm or one row of a table needs about this much
-INPUT_TOPICS = ("measurement", "switch")
+INPUT_TOPICS = ("measurement", "switch", "command")
 OUTPUT_TOPICS = ("estimate", "bus", "alarm", "alarms", "rejected", "status", "suspect")
 _BUS_TOPICS_UP_TO = 200
+_BUS_METRICS_UP_TO = 500  # some 4,000 series, which a small Prometheus takes easily
+_LEAST_HISTORY_MB = 3  # half of which is SQLite's log
+_TOKEN = re.compile(r"[!-~]{16,1000}")  # too long to guess, and fit for an HTTP header
 # Parsed one by one, this many values hold up the event loop for about half a second.
 _MESSAGE_VALUES = 200_000
 _MESSAGE_VALUES_A_POINT = 10
@@ -136,6 +141,23 @@ class ExternalSettings(_ExternalKeys, frozen=True):
 class HttpSettings(Section, frozen=True):
     host: Text = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65535)] = 9750  # 0: any free port
+    token: Secret | None = None  # None: no commands over HTTP
+    token_file: InputFile | None = None
+
+    def read_token(self) -> str | None:
+        token = Secret(read_text(self.token_file).strip()) if self.token_file else self.token
+        if token is not None and not _TOKEN.fullmatch(token):
+            key = "token_file" if self.token_file else "token"
+            raise InputError(f"{key}: a token is at least 16 ASCII characters, without spaces")
+        return token
+
+    def problems(self) -> Iterator[str]:
+        if self.token and self.token_file:
+            yield "token: give it or token_file, not both"
+        try:
+            self.read_token()
+        except InputError as error:
+            yield from error.problems
 
 
 class StateSettings(Section, frozen=True):
@@ -143,8 +165,11 @@ class StateSettings(Section, frozen=True):
     save_interval_s: Seconds = 10.0
     history_events: Count = 10_000
     history_days: Seconds = 90.0
+    history_mb: Annotated[float, Meta(ge=0, le=1e9)] = 256.0  # of past scans; 0 keeps none
 
     def problems(self) -> Iterator[str]:
+        if 0 < self.history_mb < _LEAST_HISTORY_MB:
+            yield f"history_mb: give at least {_LEAST_HISTORY_MB}, or 0 to keep no scans"
         if self.path and os.path.isdir(self.path):  # noqa: PTH112 (never raises, unlike Path's)
             yield f"path: {self.path} is a folder; name a file in it"
 
@@ -153,9 +178,21 @@ class OutputSettings(Section, frozen=True):
     tracking_interval_s: Annotated[float, Meta(ge=0, le=1e12)] = 0.1  # 0: settled estimates only
     branches: bool = True
     bus_topics: bool | None = None  # None: up to 200 buses
+    bus_metrics: bool = False
+
+    def check_size(self, bus_count: int) -> None:
+        if self.bus_metrics and bus_count > _BUS_METRICS_UP_TO:
+            raise InputError(
+                f"[output] bus_metrics: is for up to {_BUS_METRICS_UP_TO} buses, and this network "
+                f"has {bus_count:,}; use the estimate topic or the dashboard's history"
+            )
 
     def has_bus_topics(self, bus_count: int) -> bool:
         return bus_count <= _BUS_TOPICS_UP_TO if self.bus_topics is None else self.bus_topics
+
+
+class AlarmSettings(Section, frozen=True):
+    limits: bool = False
 
 
 class LimitSettings(Section, frozen=True):
@@ -190,6 +227,7 @@ class Settings(Section, frozen=True):
     input: tuple[InputSettings, ...] = ()
     external: ExternalSettings | None = None  # None: no pseudo-measurements
     pmu: tuple[PmuSettings, ...] = ()
+    alarms: AlarmSettings = field(default_factory=AlarmSettings)
 
     @property
     def neighbours(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Where messages enter, on the event loop: into the backlog, the inbox, or `rejected`."""
 
 import asyncio
+import itertools
 
 import structlog
 
@@ -8,6 +9,7 @@ from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrackd.config.settings import Settings
 from gridtrackd.ingest.backlog import Backlog, Clock
+from gridtrackd.ingest.commands import Command, Outcome
 from gridtrackd.ingest.events import Durable, Refusal, Request
 from gridtrackd.mqtt.outbox import Outbox, Outgoing
 from gridtrackd.output.logs import Allowance
@@ -43,6 +45,8 @@ class Intake:
         self._stored: asyncio.Future[None] | None = None  # done once those are on disk
         self._storing: asyncio.Task[None] | None = None
         self._roll_call: asyncio.TimerHandle | None = None
+        self._tickets = itertools.count(1)
+        self._awaited: dict[int, asyncio.Future[Outcome]] = {}
         self.backlog = Backlog(settings, network, points, metrics, self._clock, self._note)
 
     def resume(self) -> None:
@@ -69,6 +73,17 @@ class Intake:
         except Exception:  # unacknowledged, the message would come back on every connection
             log.exception("internal error over a message", topic=topic[:500])
         return self._stored if len(self._unstored) > unstored_before else None
+
+    def order(self, command: Command) -> asyncio.Future[Outcome]:
+        """Queue a command from HTTP. Its sender waits for the outcome, so it needs no inbox."""
+        ticket = next(self._tickets)
+        self._awaited[ticket] = asyncio.get_running_loop().create_future()
+        self.backlog.put([command._replace(arrival=self._clock.now(), ticket=ticket)])
+        return self._awaited[ticket]
+
+    def answer(self, ticket: int, outcome: Outcome) -> None:
+        if awaited := self._awaited.pop(ticket, None):
+            awaited.set_result(outcome)
 
     def note_interruption(self) -> None:
         """A death may go unheard, so Sparkplug nodes have to show that they live."""

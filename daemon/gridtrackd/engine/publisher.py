@@ -11,6 +11,7 @@ from gridtrack.alarms import Alarm
 from gridtrack.network.model import Network
 from gridtrack.results import Estimate, Suspicion
 from gridtrackd.config.settings import OutputSettings
+from gridtrackd.ingest.commands import Outcome
 from gridtrackd.mqtt.outbox import Outgoing
 from gridtrackd.output import payloads
 from gridtrackd.output.logs import Allowance
@@ -30,6 +31,8 @@ class Result(NamedTuple):
     events: tuple[Alarm, ...] = ()
     active: list[Alarm] | None = None  # None: unchanged
     suspicion: Suspicion | None = None
+    outcome: Outcome | None = None
+    ticket: int = 0  # of the request that waits for the outcome
 
 
 class Publisher:
@@ -41,13 +44,14 @@ class Publisher:
         metrics: Metrics,
         sequence: Iterator[int],
         deliver: Callable[[Result], object],
+        remember: Callable[[Estimate], object],
     ) -> None:
         self._network, self._branches = network, settings.branches
         self._bus_topics = settings.has_bus_topics(len(network.buses.ids[network.buses.listed]))
         self._store = store
         self._metrics = metrics
         self._sequence = sequence
-        self._deliver = deliver
+        self._deliver, self._remember = deliver, remember
         self._for_buses: payloads.Payload | None = None
         self._buses_allowed_at = 0.0
         self._suspicions = Allowance(burst=20, per_s=10)
@@ -67,6 +71,7 @@ class Publisher:
             messages[:0] = payloads.encode_table("estimate/branches", flows, "branch")
         self._metrics.count_scan(estimate, time.time())
         self._deliver(Result(Outgoing(scan=messages), estimate))
+        self._remember(estimate)  # afterwards, so that the estimate does not wait for it
         if self._bus_topics:
             self._for_buses = payload
 
@@ -93,7 +98,27 @@ class Publisher:
             self._deliver(Result(Outgoing(buses=messages)))
 
     def alarms(self, events: list[Alarm], active: list[Alarm]) -> None:
-        numbered = self._store.save_alarms(events, active)
+        self._announce(self._store.save_alarms(events, active), active)
+
+    def outcome(
+        self,
+        outcome: Outcome,
+        ticket: int,
+        suspended: list[str],
+        cleared: list[Alarm],
+        active: list[Alarm],
+    ) -> None:
+        """Stored first: a command that is said to be done outlasts a crash."""
+        if outcome.reason:
+            log.warning("command refused", command=str(outcome), reason=outcome.reason)
+        else:
+            log.info("command carried out", command=str(outcome))
+            self._announce(self._store.save_command(outcome, suspended, cleared, active), active)
+        notice = "command/result", payloads.encode(outcome.payload())
+        self._deliver(Result(Outgoing(notices=[notice]), outcome=outcome, ticket=ticket))
+
+    def _announce(self, numbered: list[NumberedEvent], active: list[Alarm]) -> None:
+        events = [event for _, event in numbered]
         self._metrics.count_alarms(events, active)
         self._deliver(alarm_result(numbered, active))
         for event in events:

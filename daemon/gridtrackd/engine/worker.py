@@ -13,14 +13,17 @@ from gridtrack.alarm_book import AlarmBook
 from gridtrack.alarms import Alarm
 from gridtrack.results import Checkpoint, Estimate
 from gridtrackd.config.settings import Settings
-from gridtrackd.engine.dispatch import dispatch, stream_tracker
+from gridtrackd.engine.desk import Desk
+from gridtrackd.engine.dispatch import dispatch
 from gridtrackd.engine.publisher import Publisher
 from gridtrackd.ingest.backlog import Backlog, Work
+from gridtrackd.ingest.commands import Command
 from gridtrackd.ingest.events import Batch, Durable, Setting, with_settings_batched
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.state.store import SavedReadings, Store
 
 if TYPE_CHECKING:
+    from gridtrack.stream import Stream
     from gridtrack.tracker import Tracker
 
 log = structlog.get_logger()
@@ -46,7 +49,7 @@ class Worker:
     ) -> None:
         self.heartbeat = time.monotonic()
         self._settings = settings
-        self._tracker = tracker
+        self._desk = Desk(settings, tracker, self._open_stream)
         self._backlog = backlog
         self._store = store
         self._publisher = publisher
@@ -72,62 +75,69 @@ class Worker:
             readings = sum(len(event) for event in work.events if isinstance(event, Batch))
             if 0 < readings < _HANDFUL and self._backlog.depth < _HANDFUL:
                 time.sleep(_PAUSE_S)
-        self._guarded(lambda: self._publish(self._stream.flush()))
+        self._guarded(lambda: self._publish(self._desk.stream.flush()))
         self._publisher.buses()
-        checkpoint = self._tracker.checkpoint()
+        checkpoint = self._desk.checkpoint()
         self._store.save_checkpoint(checkpoint)
         return checkpoint
 
     def _resume(self, checkpoint: Checkpoint) -> None:
-        self._tracker.restore(checkpoint)
+        self._desk.restore(checkpoint, self._store.suspended)
         self._saved_settings = self._settings_in(checkpoint)
+
+    def _open_stream(self, tracker: "Tracker") -> "Stream":
         histograms = {
             "update": self._metrics.update_seconds,
             "settle": self._metrics.settle_seconds,
         }
-        self._stream = gridtrack.Stream(
-            self._tracker,
+        return gridtrack.Stream(
+            tracker,
             time.time(),
             on_suspect=self._publisher.suspicion,
             timer=lambda step: histograms[step].time(),
         )
 
     def _wait_s(self, now: float) -> float:
-        deadline = self._stream.deadline
+        deadline = self._desk.stream.deadline
         until_deadline = math.inf if deadline is None else deadline - max(now, time.time())
         until_tracking = self._tracking_at - time.monotonic()
         waits = (until_deadline, until_tracking, self._publisher.buses_due_in_s, _HEARTBEAT_S)
         return max(min(waits), 0.001)
 
     def _step(self, work: Work) -> None:
-        scans = []
-        for event in with_settings_batched(work.events, self._tracker.points.index):
-            scans += (
-                self._take(event) if isinstance(event, Batch) else dispatch(self._stream, event)
-            )
+        scans: list[Estimate] = []
+        for event in with_settings_batched(work.events, self._desk.tracker.points.index):
+            if isinstance(event, Batch):
+                scans += self._take(event)
+            elif isinstance(event, Command):
+                self._publish(scans + self._desk.stream.tick(event.arrival))
+                scans = []
+                self._obey(event)
+            else:
+                scans += dispatch(self._desk.stream, event)
         settings = (event for event in work.events if isinstance(event, Setting))
         self._has_moved_setting |= any(map(self._differs, settings))
         self._worked_until = work.now
         self._publish(scans)
-        deadline = self._stream.deadline
+        deadline = self._desk.stream.deadline
         if deadline is not None and deadline < work.now:
-            self._publish(self._stream.tick(work.now))
+            self._publish(self._desk.stream.tick(work.now))
         if time.monotonic() >= self._tracking_at:
             self._track()
         if self._publisher.buses_due_in_s <= 0:
             self._publisher.buses()
         self._store.mark_published(self._published_through())
         if self._store.path and time.monotonic() >= self._save_at:
-            self._store.save_checkpoint(self._tracker.checkpoint() if self._unsaved else None)
+            self._store.save_checkpoint(self._desk.checkpoint() if self._unsaved else None)
             self._unsaved = not self._store.ok
             self._save_at = time.monotonic() + self._settings.state.save_interval_s
 
     def _take(self, batch: Batch) -> list[Estimate]:
-        skipped_before = self._tracker.skipped
+        skipped_before = self._desk.tracker.skipped
         try:
-            scans = dispatch(self._stream, batch)
+            scans = dispatch(self._desk.stream, batch)
         finally:
-            skipped = self._tracker.skipped - skipped_before
+            skipped = self._desk.tracker.skipped - skipped_before
             self._metrics.skipped.inc(skipped)
             self._metrics.taken.inc(len(batch) - skipped)
         if skipped == len(batch):
@@ -140,14 +150,24 @@ class Worker:
             self._tracking_at = time.monotonic() + wait_s
         return scans
 
+    def _obey(self, command: Command) -> None:
+        desk, before = self._desk, self._desk.tracker
+        outcome, cleared = desk.obey(command)
+        if desk.tracker is not before:  # or a restart would bring back what a reset forgot
+            self._tracking_at = math.inf
+            self._store.save_checkpoint(desk.checkpoint())
+        self._publisher.outcome(
+            outcome, command.ticket, desk.tracker.suspended, cleared, desk.active
+        )
+
     def _publish(self, scans: list[Estimate]) -> None:
         # Stored first: whatever is published, a restart has the positions that it rests on.
         self._store.save_positions(
-            self._stream.passed_positions(), self._passed_settings(), self._worked_until
+            self._desk.stream.passed_positions(), self._passed_settings(), self._worked_until
         )
         for estimate in scans:
             self._tracking_at, self.heartbeat = math.inf, time.monotonic()
-            self._publisher.scan(estimate)
+            self._publisher.scan(self._desk.review(estimate))
 
     def _differs(self, setting: Setting) -> bool:
         saved = self._saved_settings.get(setting.point_id)
@@ -157,7 +177,7 @@ class Worker:
         """Only the door knows whether a setting was late, and only a checkpoint tells."""
         if not (self._has_moved_setting and self._store.path):
             return {}
-        self._saved_settings = self._settings_in(self._tracker.checkpoint())
+        self._saved_settings = self._settings_in(self._desk.checkpoint())
         self._has_moved_setting = False
         return self._saved_settings
 
@@ -167,7 +187,7 @@ class Worker:
 
     def _track(self) -> None:
         self._tracking_at, started = math.inf, time.thread_time()
-        if (estimate := self._tracker.peek()) is not None:
+        if (estimate := self._desk.tracker.peek()) is not None:
             self._publisher.tracking(estimate)
         self._tracking_cost_s = time.thread_time() - started
 
@@ -183,11 +203,13 @@ class Worker:
 
     def _start_afresh(self, error: Exception) -> None:
         """The readings go, since one of them may be the cause. The next good scan clears this."""
-        book = AlarmBook(self._store.active)
+        limits = [alarm for alarm in self._store.active if alarm.kind == "limit"]
+        book = AlarmBook(alarm for alarm in self._store.active if alarm.kind != "limit")
         message = f"The estimator failed ({type(error).__name__}) and waits for new readings."
         now = time.time()
         if events := book.update([*book.active, Alarm("diverged", message)], now, now):
-            self._publisher.alarms(events, book.active)
-        self._tracker = stream_tracker(self._settings, self._tracker.network, self._tracker.points)
+            self._publisher.alarms(events, book.active + limits)
         self._tracking_at = math.inf
-        self._resume(Checkpoint({}, dict(self._store.positions), book.active))
+        self._saved_settings = {}
+        positions = Checkpoint({}, dict(self._store.positions), book.active + limits)
+        self._desk.start_afresh(positions, self._store.suspended)

@@ -8,6 +8,7 @@ from gridtrack.network.model import Network
 from gridtrackd.config.filters import covers
 from gridtrackd.config.settings import OUTPUT_TOPICS, Settings
 from gridtrackd.ingest import fields
+from gridtrackd.ingest.commands import parse_command
 from gridtrackd.ingest.entries import Entries, attempt, gather
 from gridtrackd.ingest.events import (
     Batch,
@@ -71,6 +72,8 @@ class Decoder:
                 return [offer] if offer else []
             if kind in OUTPUT_TOPICS:  # a wide filter also matches these
                 return []
+            if kind == "command":
+                return [] if slash else [parse_command(payload, arrival, "mqtt", retained)]
             if kind == "measurement":
                 self._check_json(payload, is_table=not slash)
                 events = self._single(name, message) if slash else self._standard.batch(message)

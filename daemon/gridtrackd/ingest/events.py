@@ -10,6 +10,7 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats
 from gridtrack.timeline.readings import Readings
+from gridtrackd.ingest.commands import Command
 from gridtrackd.output.causes import Cause
 
 MOST_DURABLE_EVENTS = 10_000  # may wait, besides a few for each switch and setting
@@ -138,7 +139,7 @@ class Refusal:
 # No later scan makes good the loss of one of these. So each is on disk before its message is
 # acknowledged, and is never shed or refused as too fast. A kind is a named tuple of plain values:
 # first what it is about, and among the rest `time`, `arrival` and `waited`.
-Durable = SwitchEvent | Setting | Expiry
+Durable = SwitchEvent | Setting | Expiry | Command
 Input = Batch | Offer | Durable
 Event = Reading | Input | Refusal | Request
 
@@ -175,7 +176,7 @@ def in_order(events: list[SwitchEvent | Setting | Reading], waited: bool) -> Ite
 
 def with_settings_batched(
     events: Iterable[Input], index: Mapping[str, int]
-) -> Iterator[Batch | Offer | SwitchEvent | Expiry]:
+) -> Iterator[Batch | Offer | SwitchEvent | Expiry | Command]:
     """To the estimator a setting is a reading like any other."""
     for waited, group in groupby(events, lambda e: e.waited if isinstance(e, Setting) else None):
         run = list(group)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import aiomqtt
+import structlog
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
@@ -13,6 +14,8 @@ from gridtrack.errors import InputError
 from gridtrack.formats.text import read_text
 from gridtrackd.config.settings import MqttSettings
 from gridtrackd.mqtt.connection import Connection, Receiver
+
+log = structlog.get_logger()
 
 _BAD_CREDENTIALS = (134, 135)  # paho maps MQTT 3.1.1's codes onto these of MQTT 5
 _BAD_PROTOCOL = 132
@@ -59,12 +62,20 @@ def connect(
     )
 
 
-async def subscribe(client: aiomqtt.Client, filters: Sequence[str]) -> list[str]:
-    """Subscribe at QoS 1, and return the filters that got only QoS 0. A refusal is raised."""
+async def subscribe(
+    client: aiomqtt.Client, filters: Sequence[str], optional: Sequence[str] = ()
+) -> list[str]:
+    """Subscribe at QoS 1, and return the filters that got only QoS 0.
+
+    A refusal is raised, unless the filter is among `optional`.
+    """
     codes = await client.subscribe([(wanted, 1) for wanted in filters], timeout=60)
     numbers = (code if isinstance(code, int) else code.value for code in codes)
     granted = dict(zip(filters, numbers, strict=False))
-    if refused := [wanted for wanted, code in granted.items() if code >= _FIRST_REFUSAL_CODE]:
+    refused = [wanted for wanted, code in granted.items() if code >= _FIRST_REFUSAL_CODE]
+    if refused and set(refused) <= set(optional):
+        log.warning("a subscription was refused; going on without it", filters=refused)
+    elif refused:
         raise aiomqtt.MqttError(
             f"the subscription to {', '.join(refused)} was refused; check the broker's access list"
         )

@@ -10,7 +10,7 @@ import structlog
 from gridtrack.network.model import Network
 from gridtrackd.config import filters
 from gridtrackd.config.settings import Settings
-from gridtrackd.ingest.topics import subscriptions, wanted_filters
+from gridtrackd.ingest.topics import command_topic, subscriptions, wanted_filters
 from gridtrackd.mqtt import client as mqtt_client
 from gridtrackd.mqtt.connection import Connection
 from gridtrackd.output.payloads import topic_level
@@ -100,7 +100,8 @@ class Session:
 
     async def subscribe(self, client: Connection) -> None:
         client.sieve.most_bytes = self.interests.settings.limits.payload_bytes
-        if downgraded := await mqtt_client.subscribe(client, self.interests.filters):
+        optional = [command_topic(self.interests.settings)]  # an older access list lacks it
+        if downgraded := await mqtt_client.subscribe(client, self.interests.filters, optional):
             log.warning("granted only QoS 0, so switch events can be lost", filters=downgraded)
 
     async def leftovers(self, client: Connection) -> list[str]:

@@ -6,11 +6,9 @@ from operator import attrgetter
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from gridtrack.errors import InputError
 from gridtrack.network.model import Network
 from gridtrack.results import Estimate
 
-MOST_BUSES = 500  # some 4,000 series, which a small Prometheus takes easily
 # By name: the column's path in an `Estimate`, and its meaning.
 GAUGES = {
     "bus_voltage_pu": ("vm_pu", "Voltage magnitude"),
@@ -21,14 +19,6 @@ GAUGES = {
     "branch_flow_mvar": ("flows.q_from_mvar", "Reactive power into the from end"),
     "branch_loading_percent": ("flows.loading_percent", "The larger current, of the rated one"),
 }
-
-
-def check_size(network: Network) -> None:
-    if (count := network.buses.listed.stop) > MOST_BUSES:
-        raise InputError(
-            f"[output] bus_metrics: is for up to {MOST_BUSES} buses, and this network has {count}; "
-            "use the estimate topic or the dashboard's history"
-        )
 
 
 class BusMetrics(Collector):

@@ -54,6 +54,7 @@ class Metrics:
         self.suspicions = counter("suspicions", "Failures of the running test")
         self.alarms_raised = counter("alarms_raised", "Alarms raised", "kind")
         self.alarms_active = gauge("alarms_active", "Active alarms", "kind")
+        self.points_suspended = gauge("points_suspended", "Taken out of service by an operator")
         self.faults = counter("estimator_faults", "Internal errors that reset the estimator")
 
         self.ready = gauge("ready", "1 while /readyz answers 200")
@@ -66,11 +67,12 @@ class Metrics:
         self.outgoing_refused = counter("outgoing_refused", "Alarm events that the broker refused")
         self.state_ok = gauge("state_ok", "0 while the state file cannot be written")
         self.state_errors = counter("state_errors", "Failed writes and damaged state files")
+        self.history_ok = gauge("history_ok", "0 while past scans cannot be written")
         self.reloads = counter("config_reloads", "Reloads of the config", "result")
 
         for metric, labels in (
             (self.refused, get_args(Cause)),
-            (self.estimates, ("settled", "tracking", "diverged")),
+            (self.estimates, ("settled", "tracking", "diverged", "no_state")),
             (self.alarms_raised, get_args(AlarmKind)),
             (self.alarms_active, get_args(AlarmKind)),
             (self.unsent_dropped, ("estimate", "alarm", "too_large")),
@@ -83,7 +85,9 @@ class Metrics:
         self.threshold.set(math.nan)
 
     def count_scan(self, estimate: Estimate, now: float) -> None:
-        self.estimates.labels("settled" if estimate.settled else "diverged").inc()
+        has_diverged = any(alarm.kind == "diverged" for alarm in estimate.alarms)
+        unsettled = "diverged" if has_diverged else "no_state"
+        self.estimates.labels("settled" if estimate.settled else unsettled).inc()
         self.objective.set(estimate.objective)
         self.threshold.set(estimate.threshold)
         self.dof.set(estimate.dof)

@@ -8,19 +8,20 @@ from pathlib import Path
 
 from gridtrack.errors import InputError
 
-# Version 2 adds entries to the table `latest`. Without them a file is one of version 1.
 FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"GRID")
-_TABLES = f"""
-BEGIN;
+_VERSION_1 = f"""
 CREATE TABLE switches (id TEXT PRIMARY KEY, closed INTEGER, time REAL NOT NULL);
 CREATE TABLE active_alarms (id TEXT PRIMARY KEY, alarm BLOB NOT NULL);
 -- An event's number is when it was stored, in Unix microseconds. Blobs are MessagePack.
 CREATE TABLE alarm_events (number INTEGER PRIMARY KEY, alarm BLOB NOT NULL);
 CREATE TABLE latest (name TEXT PRIMARY KEY, value NOT NULL);
 PRAGMA application_id = {_APPLICATION_ID};
+"""
+# It also has more entries in the table `latest`, none of which is needed.
+_TO_VERSION_2 = f"""
+CREATE TABLE commands (number INTEGER PRIMARY KEY, outcome BLOB NOT NULL);
 PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
 """
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 _DISK_CODES = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
@@ -57,10 +58,9 @@ class StateFile:
             database.execute("PRAGMA journal_mode = WAL")
             database.execute("PRAGMA synchronous = FULL")
             database.execute("PRAGMA journal_size_limit = 8000000")
-            if is_new:
-                database.executescript(_TABLES)
-            elif database.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
-                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            if not has_commands(database):  # in one transaction, so that a kill leaves it whole
+                steps = _VERSION_1 + _TO_VERSION_2 if is_new else _TO_VERSION_2
+                database.executescript(f"BEGIN; {steps} COMMIT;")
         except FAILURES as error:
             if not is_damage(error):  # a damaged one is moved before closing can write to it
                 self.close(keep_claim=True)
@@ -136,6 +136,11 @@ def is_empty(database: sqlite3.Connection, path: Path) -> bool:
     if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
         raise InputError(f"{path}: state format {version}; this one reads up to {FORMAT_VERSION}")
     return False
+
+
+def has_commands(database: sqlite3.Connection) -> bool:
+    """A file of version 1 that is only read stays without their table."""
+    return bool(database.execute("SELECT 1 FROM sqlite_master WHERE name = 'commands'").fetchone())
 
 
 def is_damage(error: Exception) -> bool:

@@ -1,4 +1,4 @@
-"""What survives a restart: switch positions, alarms and their history, and the last readings.
+"""What survives a restart: switch positions, alarms, commands and the last readings.
 
 Positions, settings and alarms are written as they change, readings at intervals. Events that must
 not be lost wait in an inbox from their arrival until the worker has stored their effect. A failed
@@ -23,10 +23,11 @@ from gridtrack.alarms import Alarm
 from gridtrack.errors import InputError
 from gridtrack.results import Checkpoint
 from gridtrackd.config.settings import StateSettings
+from gridtrackd.ingest.commands import Outcome
 from gridtrackd.ingest.events import MOST_DURABLE_EVENTS, Durable, decisive
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.output.payloads import plain
-from gridtrackd.state import file
+from gridtrackd.state import file, logs
 from gridtrackd.state.file import FAILURES, StateFile, StateUnavailable
 
 log = structlog.get_logger()
@@ -47,6 +48,8 @@ class Store:
         self.positions: dict[str, tuple[bool | None, float]] = {}
         self.active: list[Alarm] = []
         self.filters: list[str] = []  # that the broker's session may hold
+        self.suspended: list[str] = []
+        self.recent: tuple[list[Alarm], list[Outcome]] = [], []  # the logs' ends, as loaded
         self.ok = True
         self._settings = settings
         self._metrics = metrics
@@ -60,6 +63,7 @@ class Store:
         self._owed_entries: set[str] = set()
         self._owed_positions: set[str] = set()
         self._owed_events: deque[NumberedEvent] = deque(maxlen=settings.history_events)
+        self._owed_commands: deque[tuple[int, Outcome]] = deque(maxlen=settings.history_events)
 
     def load(self) -> tuple[Checkpoint, list[NumberedEvent]]:
         """The saved state, and the alarm events that may not have reached the broker."""
@@ -117,14 +121,18 @@ class Store:
 
     def save_alarms(self, events: list[Alarm], active: list[Alarm]) -> list[NumberedEvent]:
         with self._lock:
-            first = max(self._last_number + 1, time.time_ns() // 1000)
-            numbered = list(enumerate(events, first))
-            self._last_number = first + len(events) - 1
-            self.active = active
+            return self._save_alarms(events, active)
+
+    def save_command(
+        self, outcome: Outcome, suspended: list[str], events: list[Alarm], active: list[Alarm]
+    ) -> list[NumberedEvent]:
+        """One that was carried out, in one write with all that it changed."""
+        with self._lock:
+            self.suspended = suspended
+            self._set("suspended", _pack(suspended))
             if self.path:
-                self._owed_events.extend(numbered)
-            self._write_if_ok()
-        return numbered
+                self._owed_commands.append((self._next_number(), outcome))
+            return self._save_alarms(events, active)
 
     def save_filters(self, filters: list[str]) -> None:
         with self._lock:
@@ -152,6 +160,18 @@ class Store:
             if self._file:
                 self._file.close()
             self._file = None
+
+    def _save_alarms(self, events: list[Alarm], active: list[Alarm]) -> list[NumberedEvent]:
+        numbered = [(self._next_number(), event) for event in events]
+        self.active = active
+        if self.path:
+            self._owed_events.extend(numbered)
+        self._write_if_ok()
+        return numbered
+
+    def _next_number(self) -> int:
+        self._last_number = max(self._last_number + 1, time.time_ns() // 1000)
+        return self._last_number
 
     def _load_without_room(
         self, state: StateFile, error: Exception
@@ -189,6 +209,9 @@ class Store:
         published = latest["published"] = int(latest.get("published", 0))
         rows = database.execute("SELECT * FROM alarm_events WHERE number > ?", (published,))
         unsent = [(number, _unpack_alarm(alarm)) for number, alarm in rows]
+        most = logs.RECENT_ENTRIES
+        self.recent = logs.last_alarms(database, most), logs.last_commands(database, most)
+        self.suspended = entry("suspended", list[str], [])
         self.positions, self.active, self.filters = positions, active, filters
         self._entries, self._inbox = latest, inbox
         self._last_number = unsent[-1][0] if unsent else published
@@ -215,11 +238,16 @@ class Store:
             with self._file.open() as database:
                 self._write_owed(database)
                 if prune:
-                    self._prune(database)
+                    logs.prune(database, self._settings)
         except FAILURES as error:
             self._failed(error)
             return
-        for owed in (self._owed_positions, self._owed_events, self._owed_entries):
+        for owed in (
+            self._owed_positions,
+            self._owed_events,
+            self._owed_commands,
+            self._owed_entries,
+        ):
             owed.clear()
         if not self.ok:
             log.info("state is saved again", path=str(self.path))
@@ -231,22 +259,15 @@ class Store:
         database.executemany("REPLACE INTO switches VALUES (?, ?, ?)", positions)
         events = [(number, _pack(alarm)) for number, alarm in self._owed_events]
         database.executemany("REPLACE INTO alarm_events VALUES (?, ?)", events)
-        if events or not self.ok:
+        commands = [(number, _pack(outcome)) for number, outcome in self._owed_commands]
+        database.executemany("REPLACE INTO commands VALUES (?, ?)", commands)
+        if events or commands or not self.ok:
             database.execute("DELETE FROM active_alarms")
             active = [(alarm.id, _pack(alarm)) for alarm in self.active]
             database.executemany("REPLACE INTO active_alarms VALUES (?, ?)", active)
         self._set("inbox", _pack([(type(event).__name__, event) for event in self._inbox]))
         entries = [(name, self._entries[name]) for name in self._owed_entries]
         database.executemany("REPLACE INTO latest VALUES (?, ?)", entries)
-
-    def _prune(self, database: sqlite3.Connection) -> None:
-        oldest = (time.time() - 86_400 * self._settings.history_days) * 1e6
-        database.execute("DELETE FROM alarm_events WHERE number < ?", (oldest,))
-        database.execute(
-            "DELETE FROM alarm_events WHERE number <= "
-            "(SELECT number FROM alarm_events ORDER BY number DESC LIMIT 1 OFFSET ?)",
-            (self._settings.history_events,),
-        )
 
     def _begin_anew(self, state: StateFile) -> None:
         """All that is in memory is owed to the next file."""
@@ -267,19 +288,6 @@ class Store:
             log.error(
                 "cannot save state; estimation goes on", path=str(self.path), cause=str(error)
             )
-
-
-def read_history(
-    path: str | Path, *, limit: int | None = None, active_only: bool = False
-) -> list[Alarm]:
-    """The last `limit` alarm events, oldest first; or the active alarms. Safe beside a daemon."""
-    query = "SELECT alarm FROM active_alarms" if active_only else "SELECT alarm FROM alarm_events"
-    with file.reading(Path(path)) as database:
-        if file.is_empty(database, Path(path)):
-            return []
-        most = -1 if limit is None else min(limit, 2**62)
-        rows = database.execute(f"{query} ORDER BY rowid DESC LIMIT ?", (most,)).fetchall()
-        return [_unpack_alarm(alarm) for (alarm,) in reversed(rows)]
 
 
 def read_checkpoint(path: Path) -> Checkpoint:

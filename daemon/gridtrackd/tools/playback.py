@@ -11,15 +11,21 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from gridtrack.alarms import Alarm
 from gridtrack.errors import InputError
 from gridtrack.formats import stream_readings
+from gridtrack.model.points import Points
+from gridtrack.network.model import Network
 from gridtrack.options import Options
-from gridtrack.results import Estimate
+from gridtrack.results import Checkpoint, Estimate
 from gridtrack.stream import Stream
 from gridtrack.timeline.readings import Readings
+from gridtrack.tracker import Tracker
 from gridtrackd.config.grid import load_grid, table_keywords
 from gridtrackd.config.settings import Settings
+from gridtrackd.engine.desk import Desk
 from gridtrackd.engine.dispatch import dispatch, stream_tracker
+from gridtrackd.ingest.commands import Command
 from gridtrackd.ingest.decoder import Decoder
 from gridtrackd.ingest.events import (
     Batch,
@@ -42,16 +48,29 @@ class Playback:
         self, settings: Settings, warn: Callable[[str], None], table: Path | None = None
     ) -> None:
         """`table` is the readings table that is to be played, for any σ that the plan lacks."""
-        self.tracker = stream_tracker(settings, *load_grid(settings, warn, readings=table))
+        self._begin(settings, *load_grid(settings, warn, readings=table))
         self._settings = settings
         self.share_done = 0.0
         self.refused: Counter[str] = Counter()  # messages, by cause
-        self._stream = Stream(self.tracker)
+        self._cleared: list[Alarm] = []  # by a reset, and told with the next scan
         self._decoder = Decoder(settings, self.tracker.network, self.tracker.points)
         self._warn = warn
 
+    @property
+    def tracker(self) -> Tracker:
+        return self._desk.tracker
+
     def scans(self, path: Path) -> Iterator[Estimate]:
         """Every scan that closes. The file's kind is told from its content."""
+        for scan in self._closing(path):
+            scan, cleared, self._cleared = self._desk.review(scan), self._cleared, []
+            yield replace(scan, events=cleared + scan.events) if cleared else scan
+
+    def _begin(self, settings: Settings, network: Network, points: Points) -> None:
+        self._desk = Desk(settings, stream_tracker(settings, network, points), Stream)
+        self._desk.restore(Checkpoint({}, {}, []))
+
+    def _closing(self, path: Path) -> Iterator[Estimate]:
         try:
             file = path.open("rb")
         except OSError as error:
@@ -63,13 +82,15 @@ class Playback:
             is_recording = head.removeprefix(codecs.BOM_UTF8).startswith(b"{")
             yield from self._recording(file, path) if is_recording else self._table(path)
         self.share_done = 1.0
-        yield from self._stream.flush()
+        yield from self._desk.stream.flush()
 
     def _recording(self, file: BufferedReader, path: Path) -> Iterator[Estimate]:
         size = os.fstat(file.fileno()).st_size
         for entry in read_recording(file, path, self._warn):
             self.share_done = file.tell() / size if size else 0.0  # a pipe has no size
-            yield from self._take(entry) if isinstance(entry, Message) else self._stream.tick(entry)
+            yield from (
+                self._take(entry) if isinstance(entry, Message) else self._desk.stream.tick(entry)
+            )
 
     def _take(self, message: Message) -> Iterator[Estimate]:
         inputs: list[Input] = []
@@ -81,7 +102,13 @@ class Playback:
             elif not isinstance(event, Request):
                 inputs.append(Batch.of([event]) if isinstance(event, Reading) else event)
         for one in with_settings_batched(inputs, self.tracker.points.index):
-            yield from dispatch(self._stream, one)
+            if not isinstance(one, Command):
+                yield from dispatch(self._desk.stream, one)
+                continue
+            yield from self._desk.stream.tick(one.arrival)
+            outcome, cleared = self._desk.obey(one)
+            self._cleared += cleared
+            self._warn(f"Command {outcome}: {outcome.reason or 'carried out'}.")
 
     def _table(self, path: Path) -> Iterator[Estimate]:
         """Each reading arrives at its own time."""
@@ -100,7 +127,7 @@ class Playback:
                 last = readings.time[min(start + len(points), len(readings)) - 1]
                 stop = int(np.searchsorted(readings.time, last, side="right"))
                 self.share_done = done + (share_after - done) * stop / len(readings)
-                yield from self._stream.take(readings[start:stop], readings.time[start:stop])
+                yield from self._desk.stream.take(readings[start:stop], readings.time[start:stop])
                 start = stop
             done = share_after
 
@@ -116,5 +143,4 @@ class Playback:
             self._warn(f"Readings are {period_s:g} s apart, so stale_after_s is {stale_after_s:g}.")
             options = replace(options, stale_after_s=stale_after_s)
             settings = msgspec.structs.replace(self._settings, estimator=options)
-            self.tracker = stream_tracker(settings, self.tracker.network, self.tracker.points)
-            self._stream = Stream(self.tracker)
+            self._begin(settings, self.tracker.network, self.tracker.points)

@@ -126,7 +126,7 @@ def alarm_line(alarm: "Alarm", *, timed: bool = True) -> Text:
     return Text.assemble(
         (f"{moment(alarm.time)}  " if timed else "", "dim"),
         (f"{alarm.kind} alarm {alarm.state}: ", style),
-        plain(alarm.message.removeprefix("Cleared: ")),
+        plain(alarm.message.removeprefix("Cleared: ").removeprefix("Over: ")),
     )
 
 

@@ -14,7 +14,8 @@ from gridtrack.results import Checkpoint
 from gridtrackd.config.settings import StateSettings
 from gridtrackd.ingest.events import Expiry, Setting, SwitchEvent
 from gridtrackd.output.metrics import Metrics
-from gridtrackd.state.store import Store, read_checkpoint, read_history
+from gridtrackd.state.logs import read_history
+from gridtrackd.state.store import Store, read_checkpoint
 from tests.support.harness import Daemon
 from tests.support.wire.memory_cap import needs_linux
 

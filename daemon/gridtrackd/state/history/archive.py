@@ -103,7 +103,10 @@ class Archive:
                 row = time, level, self._number(layout), pack(summary), columns
                 database.execute("INSERT INTO scans VALUES (NULL, ?, ?, ?, ?, ?)", row)
                 self._follow_alarms(time, alarms)
-        if self._one("PRAGMA page_count") * _PAGE_BYTES > self._most_bytes - self._reserve_bytes / 2:
+        if (
+            self._one("PRAGMA page_count") * _PAGE_BYTES
+            > self._most_bytes - self._reserve_bytes / 2
+        ):
             self._database.executescript("PRAGMA incremental_vacuum")  # the cap has been lowered
 
     def present(self) -> float | None:
@@ -147,7 +150,9 @@ class Archive:
                 for row, place in enumerate(places[number]):
                     if place:
                         blob.seek(place[0])
-                        values[row, column] = np.frombuffer(blob.read(place[1].itemsize), place[1])[0]
+                        values[row, column] = np.frombuffer(blob.read(place[1].itemsize), place[1])[
+                            0
+                        ]
         summaries = [_unpack_summary(scan[3]) for scan in scans]
         return Series(np.array([scan[1] for scan in scans]), summaries, values)
 

@@ -48,6 +48,15 @@ _columns_of = attrgetter(*_COLUMNS)
 _FIRST_CALENDAR_TIME = 1e8
 
 
+def calendar_time(time: float, otherwise: float) -> float:
+    return float(time) if time > _FIRST_CALENDAR_TIME else otherwise
+
+
+def scan_time(scan: Estimate, now: float) -> float:
+    """An alarm on silence is later than the newest reading."""
+    return calendar_time(max([scan.time, *(event.time for event in scan.events)]), now)
+
+
 class Summary(msgspec.Struct, frozen=True):
     settled: bool
     observable: bool
@@ -65,7 +74,6 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, scan: Estimate, now: float) -> "Frame":
-        """Its time is the readings' own, or `now` if theirs is no date."""
         summary = Summary(
             bool(scan.settled),
             bool(scan.observable),
@@ -74,10 +82,8 @@ class Frame(NamedTuple):
             int(scan.dof),
             scan.notes,
         )
-        # An alarm on silence is later than the newest reading.
-        time = max([scan.time, *(event.time for event in scan.events)])
-        time = float(time) if time > _FIRST_CALENDAR_TIME else now
-        return cls(time, summary, dict(zip(_NAMES, _columns_of(scan), strict=True)), scan.alarms)
+        columns = dict(zip(_NAMES, _columns_of(scan), strict=True))
+        return cls(scan_time(scan, now), summary, columns, scan.alarms)
 
 
 @dataclass(frozen=True)

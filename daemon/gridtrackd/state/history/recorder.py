@@ -1,4 +1,4 @@
-"""Takes scans from the event loop, and writes them on a thread of its own.
+"""Takes scans from the estimator's thread, and writes them on a thread of its own.
 
 The history has its own file, so a slow or failed write here never holds up a switch position.
 """
@@ -17,7 +17,7 @@ import structlog
 from gridtrack.results import Estimate
 from gridtrackd.config.settings import StateSettings
 from gridtrackd.state.history.archive import LOG_SHARE, Archive, Entry
-from gridtrackd.state.history.frames import Frame, Layout
+from gridtrackd.state.history.frames import Frame, Layout, scan_time
 from gridtrackd.state.history.thinning import Ruler
 
 log = structlog.get_logger()
@@ -68,11 +68,12 @@ class History:
         """Never waits for the disk."""
         if not self._most_bytes:
             return
-        frame, positions = Frame.of(scan, time.time()), scan.closed.tobytes()
+        now, positions = time.time(), scan.closed.tobytes()
         is_eventful = bool(scan.events) or positions != self._positions
         self._positions = positions
-        if (level := self._ruler.level(frame.time, is_eventful)) is None:
+        if (level := self._ruler.level(scan_time(scan, now), is_eventful)) is None:
             return
+        frame = Frame.of(scan, now)
         blob = layout.pack(frame.columns)
         self._waiting.append(Entry(frame.time, level, layout, frame.summary, blob, frame.alarms))
         writes = len(self._waiting) / self._scans_a_write(len(blob))

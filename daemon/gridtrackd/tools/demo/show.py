@@ -2,11 +2,13 @@
 
 import asyncio
 import itertools
+import secrets
 import socket
 from pathlib import Path
 
 from gridtrack.options import Options
 from gridtrack.results import Estimate
+from gridtrackd.config.reader import Secret
 from gridtrackd.config.settings import (
     HttpSettings,
     LogSettings,
@@ -41,7 +43,7 @@ async def run_demo(duration_s: float | None, mqtt_port: int, http_port: int) -> 
             NetworkSettings(example_folder() / "case14.m", example_folder() / "points.csv"),
             OPTIONS,
             MqttSettings(HOST, port, persistent_session=False),
-            HttpSettings(HOST, _free_or_any(http_port)),
+            HttpSettings(HOST, _free_or_any(http_port), Secret(secrets.token_hex(8))),
         )
         await _perform(Service(settings), duration_s)
 
@@ -67,6 +69,7 @@ async def _perform(service: Service, duration_s: float | None) -> None:
         url, mqtt = f"http://{HOST}:{service.http_port}/", service.settings.mqtt
         say(f"Tracking the IEEE 14-bus system from {len(service.points)} noisy meters.", "bold")
         say(f"Dashboard: {url}")
+        say(f"To give commands there, press Unlock and enter {service.token}")
         say(f"MQTT: {HOST}:{mqtt.port}, topics {mqtt.prefix}/#. Ctrl-C stops the demo.")
         with Display(url) as display:
             await _play(service, simulator, saboteur, display, serving, duration_s)

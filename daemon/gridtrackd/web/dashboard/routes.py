@@ -42,9 +42,10 @@ class Shown(Protocol):
     active_alarms: list[Alarm]
     recent_alarms: deque[Alarm]
     recent_commands: deque[Outcome]
-    suspended: list[str]
     last_suspicion: tuple[Suspicion, float] | None
 
+    @property
+    def suspended(self) -> list[str]: ...
     @property
     def broker_connected(self) -> bool: ...
     @property
