@@ -23,10 +23,11 @@ def connect(stack, user, password, name="", **options):
 
 
 @pytest.mark.parametrize(
-    ("user", "allowed"), [("reader", []), ("telemetry", INPUTS), ("estimator", OUTPUTS)]
+    ("user", "allowed"),
+    [("reader", []), ("telemetry", INPUTS), ("estimator", OUTPUTS), ("operator", ["command"])],
 )
 def test_each_user_can_publish_only_its_own_topics(stack, user, allowed):
-    stack.start_broker()
+    stack.start_broker("operator")
     with stack.client("reader") as reader, stack.client(user) as sender:
         for topic in [*INPUTS, *OUTPUTS, "command"]:
             sender.send(topic, "1").wait_for_publish(30)

@@ -1,4 +1,4 @@
-"""The state file's two logs, of alarm events and of commands. A row's number is when it was stored."""
+"""The state file's logs of alarm events and of commands. A row's number is when it was stored."""
 
 import sqlite3
 import time

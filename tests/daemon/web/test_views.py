@@ -72,6 +72,7 @@ def test_a_map_follows_the_file_and_finds_room_for_the_rest(site):
     assert np.isfinite(place).all() and abs(place[13] - place[12]) > 0.3
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_line_is_cut_where_its_own_switch_is_open(tmp_path):
     pandapower = pytest.importorskip("pandapower")
     from pandapower.networks import mv_oberrhein
@@ -109,17 +110,12 @@ def test_machine_ids_give_way_to_names(site):
 def test_tables_charts_and_the_past(tmp_path, broker):
     site = Site(tmp_path, "case30").configure(broker.port, estimator={"confirm_alarms": False})
     table = site.folder / "points.csv"
-    table.write_text(table.read_text().replace("\nqf1,", "\n=1+1,"))
-    with table.open("a") as file:
-        row = {
-            "id": "load7",
-            "quantity": "p",
-            "bus": "7",
-            "unit": "kW",
-            "scale": "-1",
-            "sigma": "900",
-        }
-        csv.DictWriter(file, table.read_text().splitlines()[0].split(",")).writerow(row)
+    rows = list(csv.DictReader(table.read_text().replace("\nqf1,", "\n=1+1,").splitlines()))
+    rows.append({"id": "load7", "quantity": "p", "bus": 7, "unit": "kW", "scale": -1, "sigma": 900})
+    with table.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0] | rows[-1]))
+        writer.writeheader()
+        writer.writerows(rows)
 
     def ask(path):
         status, body = site.get(f"/dashboard/{path}")

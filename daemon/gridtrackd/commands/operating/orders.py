@@ -86,11 +86,12 @@ async def _send(
     is_online, is_answered = asyncio.Event(), asyncio.Event()
 
     def receive(heard: str, payload: bytes, _retained: bool) -> None:
-        if heard == status and payload == b"online":
-            is_online.set()
         with suppress(ValueError, AttributeError, RecursionError):
-            if (result := json.loads(payload)).get("request") == command["request"]:
-                results.append(result)
+            said = json.loads(payload)
+            if heard == status and said.get("state") == "online":
+                is_online.set()
+            elif said.get("request") == command["request"]:
+                results.append(said)
                 is_answered.set()
 
     async def wait(event: asyncio.Event, patience_s: float, *complaint: str) -> None:
@@ -104,7 +105,7 @@ async def _send(
         # The broker would keep the command for an absent daemon, to be obeyed who knows when.
         absent = f"{status} does not say online, so nothing was sent"
         await wait(is_online, _STATUS_PATIENCE_S, absent, "Is the daemon running?")
-        await client.publish(topic, json.dumps(command), qos=1)
+        await client.publish(topic, json.dumps(command).encode(), qos=1)
         silent = f"no answer in {PATIENCE_S:g} s; a busy daemon may still obey"
         await wait(is_answered, PATIENCE_S, silent, f"May this MQTT user write to {topic}?")
 

@@ -237,7 +237,7 @@ class Archive:
         return self._most_bytes - self._reserve_bytes - pages * _PAGE_BYTES
 
     def _stalest(self, level: int, now: float) -> list[tuple[float, int, int]]:
-        """As a heap's entry, if the level has a scan. A clock set back leaves some in the future."""
+        """As a heap's entry, if the level has a scan. A clock set back leaves some ahead."""
         query = "SELECT time, id FROM scans WHERE level = ? ORDER BY time {} LIMIT 1"
         ends = (self._database.execute(query.format(way), (level,)) for way in ("ASC", "DESC"))
         rows = [row for end in ends for row in end]

@@ -1,4 +1,4 @@
-"""The network and its points as the page knows them: names, places, and the nodes of the diagram."""
+"""The network and its points as the page knows them: names, places, and the diagram's nodes."""
 
 import re
 import uuid
