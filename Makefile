@@ -39,6 +39,7 @@ soak: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.soak
 	$(BIN)/python -m benchmarks.faults
 	$(BIN)/python -m benchmarks.flood
+	$(BIN)/python -m benchmarks.history
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -14,8 +14,10 @@ import numpy as np
 import gridtrack
 from gridtrack.alarms import Alarm
 from gridtrackd.config.settings import StateSettings
+from gridtrackd.engine.dispatch import dispatch, stream_tracker
+from gridtrackd.ingest.decoder import Decoder
 from gridtrackd.output import payloads
-from gridtrackd.state.history import History, Layout
+from gridtrackd.state.history import Frame, History, Layout
 from gridtrackd.tools.simulator import Simulator
 from gridtrackd.web.dashboard import questions
 from gridtrackd.web.dashboard.grid import Grid
@@ -28,30 +30,25 @@ SPANS_S = {"hour": 3600, "day": 86_400, "month": 31 * 86_400}
 
 
 def cost(folder, case, scans):
-    """Processor time, the kernel's included, in a history that is already full."""
-    site = Site(folder, case)
-    simulator, tracker = (
-        Simulator(site.network, site.points),
-        gridtrack.Tracker(site.network, site.points),
-    )
-    history, layout = (
-        History(StateSettings(folder / f"{case}.db")),
-        Layout.of(site.network, site.points),
-    )
-    readings = [simulator.scan(second).values for second in range(40)]
-    tracker.store(readings[0], START)
-    first = tracker.settle()
-    filling = 2 * int(256e6 / len(layout.pack(questions.Frame.of(first, 0).columns)))
-    for second in range(-filling, 0):
-        history.note(replace(first, time=START + 200.0 * second), layout)
-        if second % 10 == 0:
+    """Processor time, the kernel's included, from message to estimates, with a full history."""
+    site = Site(folder, case).configure()
+    settings, grid = site.settings(), (site.network, site.points)
+    stream, decoder = gridtrack.Stream(stream_tracker(settings, *grid)), Decoder(settings, *grid)
+    history, layout = History(StateSettings(folder / f"{case}.db")), Layout.of(*grid)
+    simulator = Simulator(*grid)
+    first = gridtrack.estimate(*grid, simulator.scan(0).values)
+    filling = int(1.2 * 256e6 / len(layout.pack(Frame.of(first, 0).columns)))
+    for count in range(-filling, 0):
+        history.note(replace(first, time=START + 200.0 * count), layout)
+        if count % SCANS_A_WRITE == 0:
             with history.archive():
                 pass
     spent = np.zeros(3)
     for second in range(1, scans + 1):
+        message = payloads.encode({"time": START + second, "values": simulator.scan(second).values})
         marks = [time.process_time()]
-        tracker.store(readings[second % len(readings)], START + second)
-        scan = tracker.settle()
+        (batch,) = decoder.decode("gridtrack/measurement", message, START + second)
+        (scan,) = dispatch(stream, batch)
         marks.append(time.process_time())
         payloads.encode(payloads.estimate_payload(scan))
         payloads.encode(payloads.branches_payload(scan, site.network))
@@ -63,7 +60,7 @@ def cost(folder, case, scans):
         spent += np.diff([*marks, time.process_time()])
     settle_ms, encode_ms, history_ms = 1000 * spent / scans
     print(
-        f"{case}: settling {settle_ms:.2f} ms, encoding {encode_ms:.2f} ms, "
+        f"{case}: decoding and solving {settle_ms:.2f} ms, encoding {encode_ms:.2f} ms, "
         f"history {history_ms:.3f} ms, which adds {history_ms / (settle_ms + encode_ms):.1%}"
     )
 

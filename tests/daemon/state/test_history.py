@@ -104,7 +104,7 @@ def test_age_alone_thins_and_ends_the_history(monkeypatch, scan, layout):
     history = History(StateSettings(history_days=1000 / DAY_S))
     fill(history, layout, scan, range(2001))
     times = kept(history)
-    assert 1000 <= times[0] < 1100 and len(times) < 200 and times[-40] == 1961
+    assert 900 <= times[0] < 1100 and len(times) < 250 and times[-40] == 1961
 
 
 def test_a_lower_cap_shrinks_the_file(site, scan, layout):

@@ -102,7 +102,7 @@ def test_machine_ids_give_way_to_names(site):
     branches = replace(branches, ids=(own, *branches.ids[1:]), names=("Tie", *branches.names[1:]))
     grid = grid_of(replace(site.network, branches=branches))
     assert (
-        grid.in_words(f"Point pf{own}, on {own}; not x{own}.")
+        grid.in_words(f"Point pf{own}, on {own} ({own}); not x{own}.")
         == f"Point P Tie, on Tie; not x{own}."
     )
 
@@ -110,7 +110,7 @@ def test_machine_ids_give_way_to_names(site):
 def test_tables_charts_and_the_past(tmp_path, broker):
     site = Site(tmp_path, "case30").configure(broker.port, estimator={"confirm_alarms": False})
     table = site.folder / "points.csv"
-    rows = list(csv.DictReader(table.read_text().replace("\nqf1,", "\n=1+1,").splitlines()))
+    rows = list(csv.DictReader(table.read_text().replace("\nqf1,", "\n=1*1,").splitlines()))
     rows.append({"id": "load7", "quantity": "p", "bus": 7, "unit": "kW", "scale": -1, "sigma": 900})
     with table.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0] | rows[-1]))
@@ -126,7 +126,7 @@ def test_tables_charts_and_the_past(tmp_path, broker):
         assert site.get("/dashboard/table?kind=bus")[0] == 400
         for second, (load, error) in enumerate([(0.9, 0), (1.0, 30), (1.1, 0)]):
             values = site.values(load)
-            values |= {"=1+1": values.pop("qf1"), "load7": -1000 * values["p7"]}
+            values |= {"=1*1": values.pop("qf1"), "load7": -1000 * values["p7"]}
             probe.scan(values | {"pf7": values["pf7"] + error}, START + 10 * second)
         flows = probe.expect("estimate/branches", time=START + 20)["branch"]
 
@@ -137,7 +137,7 @@ def test_tables_charts_and_the_past(tmp_path, broker):
         worst = ask(f"table?kind=point&sort=-normalized&at={START + 19}&format=csv")[0]
         assert (worst["id"], worst["status"]) == ("pf7", "left out")
         (formula,) = ask("table?kind=point&text=%3D1&format=csv")
-        assert formula["id"] == "'=1+1" and float(formula["measured"]) < 0
+        assert formula["id"] == "'=1*1" and float(formula["measured"]) < 0
 
         past = ask(f"past?at={START + 20}&step=earlier")
         assert past["estimate"]["time"] == START + 10

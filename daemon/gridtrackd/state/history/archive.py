@@ -40,6 +40,8 @@ _RESERVE_SHARE = 0.1
 _LEAST_RESERVE_BYTES = 1_500_000  # even a small write touches pages all over the file
 LOG_SHARE = 0.02
 _ALARMS_SHARE = 0.05
+_SLACK_SHARE = 0.01  # freed beyond what is needed, so that most writes drop nothing
+_THINNING_INTERVAL_S = 60.0
 _MOST_ALARMS_READ = 2000
 
 pack = msgspec.msgpack.Encoder(enc_hook=plain).encode
@@ -89,6 +91,7 @@ class Archive:
         except Exception:
             self.close()
             raise
+        self._thinned_at = -math.inf
         self._writing: tuple[Layout, int] | None = None
 
     def close(self) -> None:
@@ -215,15 +218,22 @@ class Archive:
             self._alarm_bytes += len(row[2])
         self._active = set(active)
 
-    def _make_room(self, now: float, wanted_bytes: int) -> None:
-        database = self._database
+    def _thin_by_age(self, now: float) -> None:
+        if abs(now - self._thinned_at) < _THINNING_INTERVAL_S:
+            return
+        database, self._thinned_at = self._database, now
         database.execute("DELETE FROM scans WHERE time < ?", (now - self._keep_s,))
         for level in range(thinning.TOP_LEVEL):
             oldest = now - thinning.MOST_STALENESS * 2**level
             database.execute("DELETE FROM scans WHERE level = ? AND time < ?", (level, oldest))
+
+    def _make_room(self, now: float, wanted_bytes: float) -> None:
+        self._thin_by_age(now)
         self._drop_old_alarms(now)
         if self._spare_bytes() >= wanted_bytes:
             return
+        database = self._database
+        wanted_bytes += _SLACK_SHARE * self._most_bytes
         stalest = [one for n in range(thinning.TOP_LEVEL + 1) for one in self._stalest(n, now)]
         heapq.heapify(stalest)
         while stalest and self._spare_bytes() < wanted_bytes:

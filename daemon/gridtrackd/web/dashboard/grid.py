@@ -23,6 +23,7 @@ View = dict[str, Any]
 _MACHINE_ID = re.compile(
     r"(?<![\w-])[\w-]{0,16}[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[\w-]*", re.I
 )
+_BRACKETED_ID = re.compile(rf" \({_MACHINE_ID.pattern}\)", re.I)
 
 
 def parts(count: int, tail: Ints, head: Ints) -> Ints:
@@ -132,7 +133,8 @@ class Grid:
             indices = ((table, ids.get(found[0])) for table, ids in self.layout.index.items())
             return next((self.label(t, n) for t, n in indices if n is not None), found[0])
 
-        return _MACHINE_ID.sub(named, text)
+        # In brackets it follows its name already.
+        return _MACHINE_ID.sub(named, _BRACKETED_ID.sub("", text))
 
     def label(self, table: Table, index: int) -> str:
         if table == "bus" and index >= self.listed:
