@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from operator import attrgetter
 from typing import Any, Literal, NamedTuple
 
@@ -27,8 +28,6 @@ _COLUMNS: dict[str, tuple[Table, str]] = {
     "va_deg": ("bus", _NUMBER),
     "p_mw": ("bus", _NUMBER),
     "q_mvar": ("bus", _NUMBER),
-    "energised": ("bus", _FLAG),
-    "rests_on_pseudo": ("bus", _FLAG),
     "flows.p_from_mw": ("branch", _NUMBER),
     "flows.q_from_mvar": ("branch", _NUMBER),
     "flows.p_to_mw": ("branch", _NUMBER),
@@ -36,10 +35,12 @@ _COLUMNS: dict[str, tuple[Table, str]] = {
     "flows.i_from_a": ("branch", _NUMBER),
     "flows.i_to_a": ("branch", _NUMBER),
     "flows.loading_percent": ("branch", _NUMBER),
-    "closed": ("switch", _FLAG),
     "residuals.measured": ("point", _NUMBER),
     "residuals.estimated": ("point", _NUMBER),
     "residuals.normalized": ("point", _NUMBER),
+    "energised": ("bus", _FLAG),
+    "rests_on_pseudo": ("bus", _FLAG),
+    "closed": ("switch", _FLAG),
     "residuals.used": ("point", _FLAG),
 }
 _NAMES = {path.rpartition(".")[2]: column for path, column in _COLUMNS.items()}
@@ -112,10 +113,19 @@ class Layout:
         sizes = [len(self.ids[t]) * np.dtype(code).itemsize for t, code in self.columns.values()]
         return dict(zip(self.columns, np.cumsum([0, *sizes[:-1]]).tolist(), strict=True))
 
+    @cached_property
+    def _runs(self) -> list[tuple[str, list[str]]]:
+        """Neighbouring columns of one type, which are converted in one call."""
+        runs = groupby(self.columns, lambda name: self.columns[name][1])
+        return [(code, list(names)) for code, names in runs]
+
     def pack(self, columns: Mapping[str, Column]) -> bytes:
         with np.errstate(over="ignore"):  # a wild reading is kept as infinity
-            cast = [columns[name].astype(code) for name, (_, code) in self.columns.items()]
-        return b"".join(column.data for column in cast)
+            runs = [
+                np.concatenate([columns[name] for name in names], dtype=code).data
+                for code, names in self._runs
+            ]
+        return b"".join(runs)
 
     def unpack(self, blob: bytes, wanted: "Layout") -> dict[str, Column]:
         """The columns in the order of `wanted`. What this layout lacks is NaN or false."""
