@@ -50,7 +50,10 @@ def cost(folder, case, scans):
         (batch,) = decoder.decode("gridtrack/measurement", message, START + second)
         (scan,) = dispatch(stream, batch)
         marks.append(time.process_time())
-        payloads.encode(payloads.estimate_payload(scan))
+        payloads.encode(payload := payloads.estimate_payload(scan))
+        if settings.output.has_bus_topics(len(scan.bus_ids)):
+            for bus in payloads.bus_payloads(payload):
+                payloads.topic_level(bus["id"]), payloads.encode(bus)
         payloads.encode(payloads.branches_payload(scan, site.network))
         marks.append(time.process_time())
         history.note(scan, layout)

@@ -3,6 +3,8 @@ import sys
 
 import pytest
 
+import gridtrack
+from gridtrackd.output.bus_metrics import BusMetrics
 from gridtrackd.output.metrics import Metrics
 from tests.support.shipped import DEPLOY, ROOT, panel_queries, rules, run, tool
 
@@ -30,8 +32,13 @@ def test_every_alert_fires_in_a_rule_test_and_is_documented():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the process_ metrics need /proc")
-def test_every_metric_and_label_value_in_a_rule_or_panel_exists():
-    samples = [sample for family in Metrics().registry.collect() for sample in family.samples]
+def test_every_metric_and_label_value_in_a_rule_or_panel_exists(site):
+    registry, scan = (
+        Metrics().registry,
+        gridtrack.estimate(site.network, site.points, site.values()),
+    )
+    registry.register(BusMetrics(lambda: (site.network, scan)))
+    samples = [sample for family in registry.collect() for sample in family.samples]
     text = "\n".join([*(rule["expr"] for rule in rules()), *panel_queries()])
     selectors = SELECTOR.findall(text)
     assert len(selectors) > len(rules())

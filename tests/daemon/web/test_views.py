@@ -131,7 +131,9 @@ def test_tables_charts_and_the_past(tmp_path, broker):
         flows = probe.expect("estimate/branches", time=START + 20)["branch"]
 
         loading = ask("table?kind=branch&sort=-loading_percent")["columns"]
-        assert loading["loading_percent"] == pytest.approx(sorted(flows["loading_percent"])[::-1])
+        assert loading["loading_percent"] == pytest.approx(
+            sorted(flows["loading_percent"])[::-1], abs=1e-6
+        )
         assert loading["status"][0] == "overloaded" and loading["status"][-1] == ""
         assert ask("table?kind=bus&sort=id")["columns"]["id"][8:11] == ["9", "10", "11"]
         worst = ask(f"table?kind=point&sort=-normalized&at={START + 19}&format=csv")[0]

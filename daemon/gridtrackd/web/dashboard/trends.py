@@ -65,7 +65,8 @@ def objective_view(archive: Archive, start: float, end: float, most: int) -> Vie
     ]
     objective, threshold = np.array(tests).reshape(-1, 2).T
     lines = [_line("estimated", "J", objective), _line("limit", "threshold", threshold)]
-    alarms = [(spell.raised, spell.cleared) for spell in archive.spells(start, end)]
+    spells = (spell for spell in archive.spells(start, end) if spell.alarm.kind != "limit")
+    alarms = [(spell.raised, spell.cleared) for spell in spells]  # a limit says nothing of the fit
     charts = [{"title": "Residual sum J", "lines": lines}]
     return {"start": start, "end": end, "time": series.time, "charts": charts, "alarms": alarms}
 

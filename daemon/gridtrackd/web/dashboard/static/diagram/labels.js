@@ -43,7 +43,9 @@ export function labelInfeeds(frame) {
     const name = shorten(titled({ kind: "bus", label: node.label }), LONGEST_NAME);
     const gap = 1.45 * node.half + 11;
     const lines = [strong(`${name}, infeed`), ...linesOf(frame, node).slice(1)];
-    label(frame, lines, beside(node, gap, gap), { force: true });
+    const inside = (x, width) => Math.max(width / 2, Math.min(frame.width - width / 2, x));
+    const places = (width, height) => beside(node, gap, gap)(width, height).map(([x, y]) => [inside(x, width), y]);
+    label(frame, lines, places, { force: true });
   }
 }
 
