@@ -63,6 +63,8 @@ def estimate_payload(estimate: Estimate, seq: int = 0) -> Payload:
             "q_mvar": _column(estimate.q_mvar, 9),
             "vm_std_pu": _column(estimate.vm_std_pu, 10),
             "va_std_deg": _column(estimate.va_std_deg, 9),
+            "p_std_mw": _column(estimate.p_std_mw, 9),
+            "q_std_mvar": _column(estimate.q_std_mvar, 9),
             "energised": estimate.energised.tolist(),
             "rests_on_pseudo": estimate.rests_on_pseudo.tolist(),
         },
@@ -99,7 +101,8 @@ def alarm_payload(alarm: Alarm) -> Payload:
         "branches": alarm.branches,
         "message": alarm.message,
     }
-    return payload | {key: value for key, value in alarm.details.items() if key not in payload}
+    unseen = {"acknowledged": False} if alarm.state == "raised" else {}
+    return payload | unseen | {key: one for key, one in alarm.details.items() if key not in payload}
 
 
 def encode_table(topic: str, payload: Payload, table: str) -> list[tuple[str, bytes]]:
