@@ -23,6 +23,7 @@ _WORTH_A_STUDY = 0.8  # of the price, by the running sums alone
 _MOST_CHANGES = 4  # in one study
 _PATIENT_BLOCKS = 3  # so long a tie between faults may wait to be broken
 _URGENT = 12.0  # times the price: too large a fault to leave in for that
+_ENDED = 1.5  # deviations below what a bias would show in one reading
 _SIZING_ROUNDS = 3
 _AMID_SPREAD = 3.0  # times the price, for what the fit of all parameters leaves in the residuals
 _LARGEST_GAIN_ERROR = 0.5  # of a meter that single scans do not show
@@ -47,6 +48,7 @@ class Singles(Remembers):
         self._corrections, self._equipment, self._history = corrections, equipment, history
         self._watched, self._plain_price = watched, price
         self._waited = 0  # blocks, for a tie to be broken
+        self._latest = np.empty(0)  # the last scan's normalized residuals
         self._turn = 0  # among the meters that are blamed
 
     @property
@@ -88,7 +90,7 @@ class Singles(Remembers):
 
     def study(self, like: Solution, solve: Solve, keys: list[Key]) -> None:
         """Weigh the nominees, and then what stands against its rivals."""
-        solved = solve()
+        solved, self._latest = solve(), like.normalized
         if solved and self._explain_gross(solved):
             self._history.sum_again(solved := solve())
         solved = (solved and self._clear_a_meter(solved, solve)) or solved
@@ -179,6 +181,9 @@ class Singles(Remembers):
 
     def _may_wait(self, key: Key, one: Correction, run: int) -> bool:
         score = (one.size / one.std) ** 2 / self._price
+        each = abs(one.size / one.std) / np.sqrt(BLOCK_REPORTS * (run + 1))
+        if key[0] == "bias" and self._latest[key[1]] * np.sign(one.size) < each - _ENDED:
+            return True  # a passing error, which the last reading does not show
         has_twin = any(what == key[0] == "bias" for what, _ in one.rivals)
         if has_twin and 2 * score > BLOCK_REPORTS * (run + 1):
             return True  # single scans show it, and their alarm names the whole set

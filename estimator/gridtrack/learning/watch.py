@@ -16,7 +16,7 @@ from gridtrack.model.settings import Device, Position
 from gridtrack.solvers.solution import Solution
 from gridtrack.timeline.latest import Latest
 
-GROSS = 8.0  # a blamed reading this far out is summed apart, so that one spike is no bias
+GROSS = 5.5  # a blamed reading this many σ out is summed apart, so that a spike is no bias
 ROUGH_CLIP = 9.0
 (_COUNT, _GAP, _GROSS_COUNT, _GROSS_GAP, _SUM, _PAIRS, _CLIPPED, _CALM, _ROUGH) = range(9)
 (_LAST, _SENT, _FINEST, _REPEATS, _STUCK_SQUARES, _STUCK_SUM) = range(9, 15)
@@ -71,6 +71,7 @@ class Watch(Remembers):
             solution.scan.left_out,
             solution.residual,
             solution.normalized,
+            solution.scan.sigma,
             self._latest.sent,
             self._latest.raw_excess,
             limit,
@@ -113,6 +114,7 @@ def _add(
     left_out: Bools,
     residual: Floats,
     normalized: Floats,
+    sigma: Floats,
     sent: Floats,
     raw_excess: Floats,
     limit: float,
@@ -142,7 +144,8 @@ def _add(
                 table[_STUCK_SQUARES, row] += rho * rho
                 table[_STUCK_SUM, row] += rho
             continue
-        if abs(rho) > GROSS and (left_out[row] or abs(rho) > limit):
+        is_far_out = left_out[row] and abs(residual[row]) > GROSS * sigma[row]
+        if is_far_out or abs(rho) > max(limit, GROSS):
             table[_GROSS_COUNT, row] += 1
             table[_GROSS_GAP, row] += residual[row] + raw_excess[row]
         else:

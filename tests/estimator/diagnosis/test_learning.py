@@ -216,3 +216,13 @@ def test_a_gross_error_in_every_scan_is_neither_noise_nor_bias(rng, redundancy):
         wrong = {str(rng.choice(grid.points.ids)): rng.choice([-20, 20])}
         tracker.update_many(grid.scan(rng, **wrong), time)
         assert not any(one.kind == "calibration" for one in tracker.settle().learned)
+
+
+def test_an_error_that_lasts_six_scans_leaves_no_lesson_behind(moving, rng):
+    run = started(moving, rng)
+    for row in rng.choice(len(moving.grid.points), 20):
+        run.go(6, spoil=biased(row, 10 * moving.grid.points.sigma[row]))
+        run.go(1)
+        run.raised.clear()
+        run.go(12)
+        assert not run.raised
