@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from benchmarks.tables import table
-from tests.support.external_case import ASSUMPTIONS, deviations
+from tests.support.scenarios.external_case import ASSUMPTIONS, deviations
 
 
 def main(trials=500):

@@ -8,7 +8,7 @@ import json
 import sys
 import tempfile
 
-from tests.support.flood_run import passed, run
+from tests.support.wire.flood_run import passed, run
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.tables import percent, table
 from tests.support.grids import feed, standard
-from tests.support.lessons import (
+from tests.support.scenarios.lessons import (
     CYCLE_SCANS,
     IDEAL_SIGMAS,
     Moving,

@@ -16,7 +16,7 @@ from gridtrack.model.points import point_bus
 from tests.support.broker import Broker
 from tests.support.grids import standard
 from tests.support.harness import Daemon, Firehose, Probe, Site, publish_packet
-from tests.support.polling import STEP_S, walking_truth
+from tests.support.scenarios.polling import STEP_S, walking_truth
 
 PERIOD_S, SETTLING_S, PROMPT_S = 4.0, 12.0, 0.05
 ERROR_EVERY_S = 1.5

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.speed import CASES as RACED
 from benchmarks.speed import duration, timed
 from benchmarks.tables import table
 from gridtrack.rehearsal import warm_up
 from tests.support.grids import standard
 
-CASES = ["case14", "case118", "case300", "case1354pegase", "case2869pegase", "case9241pegase"]
-CASES += ["case_ACTIVSg25k", "case_ACTIVSg70k"]
+CASES = [*RACED, "case_ACTIVSg25k", "case_ACTIVSg70k"]
 TASKS = ["cold estimate", "new scan", "one update"]
 PLOT = Path(__file__).parents[1] / "docs" / "scaling.png"
 

@@ -7,7 +7,7 @@ import psutil
 
 from benchmarks.tables import table
 from tests.support.grids import standard
-from tests.support.switchings import phasors
+from tests.support.scenarios.switchings import phasors
 
 
 def main(updates):

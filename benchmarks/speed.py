@@ -13,7 +13,7 @@ from benchmarks.peers import PowerGridModelPeer
 from benchmarks.tables import table
 from gridtrack.rehearsal import warm_up
 from tests.support.grids import case_path, control_area, standard
-from tests.support.switchings import judge, phasors
+from tests.support.scenarios.switchings import judge, phasors
 
 
 def timed(action, *arguments):
@@ -165,35 +165,43 @@ def duration(seconds):
     return f"{seconds * scale:.3g} {unit}"
 
 
+def ratio(ours, theirs):
+    return f"{ours / theirs:.2f}" if ours > theirs / 20 else f"1/{theirs / ours:,.0f}"
+
+
 def row(name, task, against, times):
-    ours, theirs = times
-    ratio = f"{ours / theirs:.2f}" if ours > theirs / 50 else f"1/{theirs / ours:,.0f}"
-    print(name, task, ratio, file=sys.stderr, flush=True)
-    return [name, task, duration(ours), against, duration(theirs), ratio]
+    print(name, task, ratio(*times), file=sys.stderr, flush=True)
+    return [name, task, duration(times[0]), against, duration(times[1]), ratio(*times)]
 
 
 HEADER = ["network", "task", "gridtrack", "against", "its time", "ratio"]
+CASES = ["case14", "case118", "case300", "case1354pegase", "case2869pegase", "case9241pegase"]
+LARGE_BUSES = 2000  # the rarer tasks are timed from here on
 
 
 def main(names):
     warm_up()
-    rows = []
+    usual, rare = [], []
     for name in names:
-        race, solve = Race(name, np.random.default_rng(8)), "peer's solve"
-        rows += [
-            row(name, "one `update`", solve, race.update()),
-            row(name, "new scan: `update_many`, `settle`", solve, race.ramp()),
-            row(name, "cold `estimate`", "peer's model and first solve", race.cold()),
-            row(name, "switch event, scan, `settle`", solve, race.switching()),
-            row(name, "cold estimate with a wrong switch", "own cold estimate", race.diagnosis()),
-        ]
-        choice, whole = race.selection()
-        rows += [
-            row(name, "choosing pseudo-measurements, 90% external", "own cold estimate", choice),
-            row(name, "cold estimate, 90% external", "own cold estimate", whole),
-        ]
-    print(table(HEADER, rows))
+        race = Race(name, np.random.default_rng(8))
+        times = race.update(), race.ramp(), race.cold()
+        usual.append([name, *(f"{duration(one[0])}, {ratio(*one)}" for one in times)])
+        print(usual[-1], file=sys.stderr, flush=True)
+        if len(race.grid.network.buses) >= LARGE_BUSES:
+            choice, whole = race.selection()
+            rare += [
+                row(name, "switch event, scan, `settle`", "peer's solve", race.switching()),
+                row(
+                    name, "cold estimate with a wrong switch", "own cold estimate", race.diagnosis()
+                ),
+                row(
+                    name, "choosing pseudo-measurements, 90% external", "own cold estimate", choice
+                ),
+                row(name, "cold estimate, 90% external", "own cold estimate", whole),
+            ]
+    print(table(["network", "one `update`", "a new scan", "a cold `estimate`"], usual))
+    print(table(HEADER, rare))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["case2869pegase", "case9241pegase"])
+    main(sys.argv[1:] or CASES)

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.tables import percent, table
 from tests.support.grids import feed, standard
-from tests.support.polling import Polling, score, walking_truth
+from tests.support.scenarios.polling import Polling, score, walking_truth
 
 PERIODS = {"4 s": [4.0], "1–10 s": np.arange(1.0, 11.0)}
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gridtrack.formats.tables.writing import write_points
 from tests.support.grids import CONFIG, standard
-from tests.support.substations import EXAMPLES, detail, metered
+from tests.support.scenarios.substations import EXAMPLES, detail, metered
 
 
 def _case_text(network, name, layouts):

@@ -13,10 +13,10 @@ import pandapower.networks
 
 import gridtrack
 from benchmarks.tables import percent, table
-from tests.support.feeders import PLANS, Feeder, live_a_day
 from tests.support.grids import case_path, feed, standard
-from tests.support.outside import errors_outside
-from tests.support.phasors import FRAMES_A_SECOND, Phasors
+from tests.support.scenarios.feeders import PLANS, Feeder, live_a_day
+from tests.support.scenarios.outside import errors_outside
+from tests.support.scenarios.phasors import FRAMES_A_SECOND, Phasors
 
 
 def _feeder_networks():

@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.tables import percent, table
 from gridtrack.diagnosis.switches.search import Search
 from tests.support.grids import example, standard
-from tests.support.substations import EXAMPLES, splits, without_breaker_meters
-from tests.support.switchings import (
+from tests.support.scenarios.substations import EXAMPLES, splits, without_breaker_meters
+from tests.support.scenarios.switchings import (
     MATTERS_FROM_J,
     judge,
     noise_free_objective,

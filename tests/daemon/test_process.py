@@ -12,9 +12,9 @@ import pytest
 
 import gridtrack
 from gridtrackd.state.logs import read_history
-from tests.support import fault_run, flood_run
 from tests.support.broker import needs_mosquitto, wait_until
 from tests.support.harness import Daemon, Embedded
+from tests.support.wire import fault_run, flood_run
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from gridtrack import External
 from tests.support.grids import example, standard, thinned
 from tests.support.reference import assert_same_state
-from tests.support.substations import without_breaker_meters
+from tests.support.scenarios.substations import without_breaker_meters
 
 _TELLING = (43, 52)  # a bus a whole turn off; buses blacked out by an inferred position
 

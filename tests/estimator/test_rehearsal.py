@@ -8,7 +8,7 @@ import gc, numpy as np
 from numba.core.registry import CPUDispatcher
 from gridtrack.rehearsal import warm_up
 from tests.support.grids import standard
-from tests.support.lessons import Moving, Run, biased
+from tests.support.scenarios.lessons import Moving, Run, biased
 
 def compiled():
     kernels = (one for one in gc.get_objects() if isinstance(one, CPUDispatcher))

@@ -15,11 +15,11 @@ from gridtrack.model.points import standard_plan
 from gridtrack.network.contingency import Study, internal_ends
 from gridtrack.network.power_flow import power_flow
 from gridtrackd.tools.operating_point import operating_point
-from tests.support.external_case import ASSUMPTIONS, deviations
 from tests.support.grids import Grid, example, standard
 from tests.support.harness import Embedded, Probe, Site
 from tests.support.peer_grids import power_grid_model_data
-from tests.support.substations import without_breaker_meters
+from tests.support.scenarios.external_case import ASSUMPTIONS, deviations
+from tests.support.scenarios.substations import without_breaker_meters
 
 
 def assert_outages_are_the_true_cases(grid):

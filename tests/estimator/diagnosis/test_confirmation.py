@@ -7,7 +7,7 @@ import pytest
 
 from gridtrack.diagnosis import prices
 from tests.support.grids import feed, standard
-from tests.support.polling import Polling, score, walking_truth
+from tests.support.scenarios.polling import Polling, score, walking_truth
 
 
 def with_normalized_error(grid, point, size):

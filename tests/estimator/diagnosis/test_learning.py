@@ -9,8 +9,8 @@ import pytest
 import gridtrack
 from gridtrack.model.kinds import Kind
 from tests.support.grids import feed, plan, standard, thinned
-from tests.support.lessons import Moving, Run, biased, scaled, stuck
 from tests.support.reference import Reference, assert_same_state
+from tests.support.scenarios.lessons import Moving, Run, biased, scaled, stuck
 
 TRANSFORMER, SHUNT_BUS = 7, 4  # of case118: branch 8 and bus 5
 

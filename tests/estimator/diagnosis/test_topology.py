@@ -10,8 +10,14 @@ from gridtrack.network.model import Branches
 from gridtrack.results import Checkpoint
 from tests.support.grids import example, standard
 from tests.support.reference import assert_same_state
-from tests.support.substations import AND_A_HALF, RING, detail, metered, without_breaker_meters
-from tests.support.switchings import noise_free_objective, outages
+from tests.support.scenarios.substations import (
+    AND_A_HALF,
+    RING,
+    detail,
+    metered,
+    without_breaker_meters,
+)
+from tests.support.scenarios.switchings import noise_free_objective, outages
 
 
 def branch_between(network, one, other):

@@ -14,7 +14,7 @@ from gridtrack.formats.meters import Point, gather_points
 from gridtrack.model.kinds import Kind
 from gridtrack.network.power_flow import power_flow
 from tests.support.cases import ROOT, assert_same_network, refusal, saved
-from tests.support.steps import at_step, bank_at_step
+from tests.support.scenarios.steps import at_step, bank_at_step
 
 PUBLIC = ROOT.parent / "shared" / "public-cases"
 FILES = ["cgmes3-smallgrid.zip", "cgmes3-microgrid.zip", "IEEE_14_bus.raw", "simple-eu.uct"]

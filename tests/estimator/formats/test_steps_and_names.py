@@ -14,7 +14,7 @@ from gridtrack.formats import read_embedded
 from gridtrack.network.power_flow import power_flow
 from tests.support.cases import saved
 from tests.support.peer_grids import power_grid_model_data
-from tests.support.steps import at_step, bank_at_step
+from tests.support.scenarios.steps import at_step, bank_at_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower", "ignore::DeprecationWarning")
 

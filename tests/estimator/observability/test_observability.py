@@ -15,7 +15,7 @@ from gridtrack.model.points import point_bus
 from gridtrack.observability.matroid import intersect
 from tests.support.grids import control_area, example, plan, standard
 from tests.support.reference import assert_same_state
-from tests.support.substations import without_breaker_meters
+from tests.support.scenarios.substations import without_breaker_meters
 
 seeds = st.integers(0, 2**32 - 1)
 

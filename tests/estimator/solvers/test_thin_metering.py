@@ -8,10 +8,10 @@ import pytest
 import gridtrack
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import standard_to_pu
-from tests.support.feeders import PLANS, Feeder, live_a_day
 from tests.support.grids import Grid, feed, plan, standard, thinned
-from tests.support.outside import errors_outside
-from tests.support.phasors import FRAMES_A_SECOND, Phasors
+from tests.support.scenarios.feeders import PLANS, Feeder, live_a_day
+from tests.support.scenarios.outside import errors_outside
+from tests.support.scenarios.phasors import FRAMES_A_SECOND, Phasors
 
 
 @pytest.fixture(scope="module")
