@@ -109,7 +109,7 @@ class Singles(Remembers):
             was_in = [k for k, one in enumerate(solutions) if not one.scan.left_out[row]]
             # The block in which it began holds good readings too.
             since = solutions[was_in[-1] + 1 if was_in else 0 :]
-            if fault := gross_fault(since, row):
+            if len(since) > 1 and (fault := gross_fault(since, row)):  # or it may be passing
                 found[fault[0]] = fault[1]
                 self._history.keep_last(min(len(since), len(self._history.blocks)))
         if has_changed := len(found) > len(self._corrections.found):
