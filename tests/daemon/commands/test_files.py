@@ -141,7 +141,7 @@ def test_init_from_a_cgmes_folder(cli, tmp_path):
     assert "S1VL2_COUPLER" in gridtrack.read_network(tmp_path / "lab" / "model").breakers.names
 
 
-@pytest.mark.skipif(not TABLES.is_dir(), reason="../shared/failing is absent")
+@pytest.mark.skipif(not TABLES.is_dir(), reason="the sample tables are absent")
 def test_a_historians_export_sorted_by_tag(cli):
     tables = ["--points", TABLES / "points.xlsx", "--switches", TABLES / "switches.csv", "--json"]
     out = cli("replay", TABLES / "case.m", TABLES / "readings-by-tag-datetime.csv", *tables).out

@@ -11,7 +11,7 @@ from gridtrack.model.kinds import Kind
 from tests.support.cases import ROOT, saved
 
 CASES = ROOT / ".." / "shared" / "peer-cases"
-pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason="../shared/peer-cases is absent")
+pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason="the peers' cases are absent")
 
 
 def load(path):
