@@ -18,6 +18,7 @@ from gridtrack.diagnosis.prices import (
     FEW,
     LARGEST_SHIFT_RAD,
     LARGEST_TAP_MOVE,
+    MOVED_GRID_METERS,
     SEVERAL,
     SWITCH_PRICE,
     TIE,
@@ -135,7 +136,7 @@ class Equipment:
     def _guesses(self, hearing: Hearing, evidence: Evidence) -> Iterator[tuple[_Guess, float]]:
         """The most collinear parameters, each with its size and its price."""
         solution, limits, score = evidence.solution, hearing.screen.limits, evidence.score
-        # What one meter explains, a parameter that costs two does not.
+        # What one meter explains, a line parameter is too dear for.
         is_lone = hearing.blamed == 1
         rows = np.argsort(-score)[:FEW].tolist()
         keys = self.near(solution, rows, SETTINGS) if is_lone else self.likely(evidence)
@@ -174,7 +175,8 @@ class Equipment:
     def _priced(self, key: Key, free: Correction, of_meter: float) -> tuple[_Guess, float]:
         """At the nearest position that the equipment is known to have, if that fits."""
         corrections, network = self._corrections, self._network
-        price = 0.0 if key in corrections.found else of_meter * (1 + (key[0] in LINE_PARAMETERS))
+        meters = MOVED_GRID_METERS if key[0] in LINE_PARAMETERS else 1
+        price = 0.0 if key in corrections.found else of_meter * meters
         reported = float(positioned(network, corrections.reported).value(*key))
         known: dict[int | None, float] = dict(step_values(network, key).items())
         if key[0] == "shunt" and not known:

@@ -63,7 +63,9 @@ class Hearing:
                 claim = explanation.contend(self, evidence)
                 if claim and claim.trial.cost < to_beat:
                     winner, to_beat = claim, claim.trial.cost
-            if not self.trials_left or (winner and self.explains_all(winner.trial)):
+                    if self.explains_all(winner.trial):
+                        return winner
+            if not self.trials_left:
                 break
         return winner
 

@@ -91,8 +91,8 @@ class Candidates:
 
     def follow(self, p_pu: Floats, known: Bools) -> None:
         """Bring what only the file gives to the level of load that the known buses show."""
+        values = self.case.following(p_pu, known).ravel()
         if self.external.from_case:
-            values = self.case.following(p_pu, known).ravel()
             np.copyto(
                 self._value[: len(values)], values, where=self._time[: len(values)] == -np.inf
             )

@@ -35,8 +35,8 @@ class Case:
         regulates = np.isfinite(generators.vm_setpoint_pu)
         self.values[generators.bus[regulates], _V] = generators.vm_setpoint_pu[regulates]
         self.voltage: Complexes | None = None
-        self._rises = self._tried = np.zeros(2)  # of the load and the generation, in `values`
-        self._solve(self._rises)
+        self._rises = np.zeros(2)  # of the load and the generation, in `values`
+        self._tried: Floats | None = None  # no power flow is made until its values are needed
 
         # The limits on Q, and on V. The reference generator balances the rest, and so has none.
         q_range = of_generators(generators.q_min_mvar, generators.q_max_mvar) - self._load[:, [_Q]]
@@ -46,14 +46,19 @@ class Case:
         is_void[buses.is_reference | ~self._generates, 0] = True
         self.low[is_void], self.high[is_void] = -np.inf, np.inf
         self.is_broken = np.zeros_like(is_void)  # by the file's own solution, or by many like it
+
+    def _solve_as_filed(self) -> Floats:
+        self._solve(self._rises)
         if self.voltage is not None:
             values = self.values[:, _Q:]
             is_broken = (values < self.low) | (values > self.high)
             is_broken[:, 0] |= np.count_nonzero(is_broken[:, 0]) >= _LEAST_WITNESSES
             self.is_broken = is_broken
+        return self._rises
 
     def following(self, p_pu: Floats, known: Bools) -> Floats:
         """The values, with load and generation at the levels that the known buses show."""
+        tried = self._solve_as_filed() if self._tried is None else self._tried
         known = known & ~self._network.buses.is_reference & np.isfinite(p_pu)
         change, loads, sources = (
             p_pu - self._filed_p,
@@ -63,7 +68,7 @@ class Case:
         load_rise = _common_share(change[loads], -self._load[loads, _P])
         made_change = (change + load_rise * self._load[:, _P])[sources]
         rises = np.array([load_rise, _common_share(made_change, self._made[sources], load_rise)])
-        if abs(rises - self._tried).max() > _SOLVED_WITHIN:
+        if abs(rises - tried).max() > _SOLVED_WITHIN:
             self._solve(rises)
         values, (of_load, of_made) = self.values.copy(), rises - self._rises
         values[:, :_V] -= of_load * self._load
