@@ -245,15 +245,15 @@ def confusion(moving, rng, trials):
 
 
 def cost(moving, rng, trials):
-    """The runs take turns, so that all see the same machine."""
+    """The runs take turns in a random order, and the two clean ones get the same readings."""
     off = moving.off_all_over(0.03, rng)
-    runs = [Run(moving, rng, learn="off"), Run(moving, rng), Run(off, rng)]
-    seconds = np.zeros(len(runs))
+    trackers = [Run(moving, rng, learn=learn).tracker for learn in ("off", "apply", "apply")]
+    seconds = np.zeros(len(trackers))
     for scan in range(max(3 * trials, 200)):
-        for k, run in enumerate(runs):
-            values = run.moving.noisy(scan, rng)
+        values = [moving.noisy(scan, rng)] * 2 + [off.noisy(scan, rng)]
+        for k in rng.permutation(len(trackers)):
             began = time.perf_counter()
-            feed(run.tracker, values, scan)
+            feed(trackers[k], values[k], scan)
             seconds[k] += (time.perf_counter() - began) * (scan > 0)
     return [
         ("a clean scan's time, over that without learning", f"{seconds[1] / seconds[0]:.2f}"),

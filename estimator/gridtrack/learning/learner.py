@@ -96,7 +96,9 @@ class Learner(Remembers):
 
     def _is_a_rerun(self) -> bool:
         """A recording that is played in a loop brings the same noise again, which is no bias."""
-        mark = zlib.crc32(self._timeline.latest.sent.data)
+        mark = int(
+            self._timeline.latest.sent.view(np.int64).sum()
+        )  # of the bits, so nothing rounds
         if mark in self._marks:
             return True
         self._marks[mark] = None
