@@ -17,6 +17,7 @@ _OVERLAP = 1.5  # successive differences share a reading, so this many count as 
 _FORGETTING = 0.9  # from block to block
 _SIGNIFICANT = 6.0  # deviations, for the factor on every σ
 _HARMLESS = 1.15  # a factor that neither floods nor matters, and that a moving grid can mimic
+_PLAINLY_CALM = 1.2  # a mean roughness well short of that factor squared, which saves the sums
 _LEAST_FACTOR = 1.3  # for one point
 _OUTLYING = 12.0  # times the median roughness: a bad meter, and no part of the common noise
 # The mean of a chi-square clipped as the watch clips it, against its scale.
@@ -28,7 +29,8 @@ _CLIPPED_MEANS = _SCALES * chdtr(3, ROUGH_CLIP / _SCALES) + ROUGH_CLIP * (
 
 def frozen(watch: Watch, solution: Solution, tail: float) -> dict[Key, Correction]:
     """The points that hold one value while the other meters show that it moves."""
-    rows = np.flatnonzero(watch.repeats >= _LEAST_REPEATS)
+    if not len(rows := (watch.repeats >= _LEAST_REPEATS).nonzero()[0]):
+        return {}
     repeats, to_pu = watch.repeats[rows], abs(solution.problem.points.to_pu[rows])
     moved = watch.stuck_squares[rows] - watch.stuck_sum[rows] ** 2 / repeats
     # A frozen reading has no noise of its own, so only the estimate's moves its residual.
@@ -52,6 +54,8 @@ def common_noise(
     watch: Watch, solution: Solution, before: float, flooded: bool
 ) -> Correction | None:
     """The factor on every σ, if it is not the one that was applied `before`."""
+    if before == 1 and not flooded and watch.rough.sum() < _PLAINLY_CALM * watch.calm.sum():
+        return None
     points = solution.problem.meters
     # Nearly critical points move as one, so each counts by its share of the degrees of freedom.
     redundancy = (

@@ -120,9 +120,9 @@ class Learner(Remembers):
         watch, latest, corrections = self._watch, self._timeline.latest, self._corrections
         widening = _OUT_OF_STEP if self._mixed else 1.0
         sigma = np.sqrt(latest.sigma**2 + self._timeline.ageing.deadband_variance) * widening
-        block = watch.close(
-            last, sigma / corrections.calibration(corrections.found)[2], self._reported, MOST_BLOCKS
-        )
+        if corrections.found:
+            sigma /= corrections.calibration(corrections.found)[2]
+        block = watch.close(last, sigma, self._reported, MOST_BLOCKS)
         self._history.add(block, watch.total / widening, watch.count)
         self._blocks_seen += 1
 
