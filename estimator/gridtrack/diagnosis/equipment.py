@@ -97,11 +97,10 @@ class Equipment:
         tied = best.cost - prices[chosen] + TIE
         trials = ((guess, hearing.trials.get(guess)) for guess in prices if guess != chosen)
         rivals = [guess.key for guess, one in trials if one and one.cost - prices[guess] < tied]
-        if hearing.blamed == 1 and screen.cost(by_meters) - screen.limits.residual < tied:
-            rows = np.flatnonzero(by_meters.solution.scan.left_out & ~scan.left_out).tolist()
-            rivals += [
-                ("bias", row) for row in (*rows, *by_meters.kept) if row < len(corrections.points)
-            ]
+        is_cleared = by_meters.solution.scan.left_out & ~best.verdict.solution.scan.left_out
+        cleared = {*np.flatnonzero(is_cleared).tolist(), *by_meters.kept} - {*best.verdict.kept}
+        if len(cleared) == 1 and screen.cost(by_meters) - screen.limits.residual < tied:
+            rivals += [("bias", row) for row in cleared if row < len(corrections.points)]
         correction = chosen.correction._replace(rivals=tuple(rivals))
         return Claim(
             best, partial(corrections.surprise, {**corrections.found, chosen.key: correction})

@@ -226,3 +226,9 @@ def test_an_error_that_lasts_six_scans_leaves_no_lesson_behind(moving, rng):
         run.raised.clear()
         run.go(12)
         assert not run.raised
+
+
+def test_a_shunt_is_named_with_its_q_meter_beside_other_errors_too(rng):
+    grid = standard("case118")
+    alarms = grid.estimate(grid.scan(rng, q79=20, pf37=20)).alarms
+    assert sorted(alarm.points for alarm in alarms) == [["pf37"], ["q79"]]
