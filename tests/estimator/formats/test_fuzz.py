@@ -15,6 +15,8 @@ from gridtrack.formats import read_embedded
 from tests.support.cases import EXAMPLE, THREE_BUSES, saved
 from tests.support.peer_grids import power_grid_model_data
 
+pytestmark = pytest.mark.filterwarnings("ignore::gridtrack.formats.InputNote")
+
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "600"))
 FRAGMENTS = [
     *(bytes([byte]) for byte in b"\0\xff\xfe\n\r\t \"'%#,;.:-+*/^()[]{}=~e09"),
