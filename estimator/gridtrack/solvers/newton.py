@@ -36,14 +36,13 @@ class _Pair(NamedTuple):
 def minimise(
     problem: LeastSquares, x: Floats, shift: Floats, linear: Linearisation | None, rotations: int
 ) -> Iterate:
-    if is_plain := linear is not None and problem.is_plain:
-        assert linear is not None
+    if linear is not None and problem.is_plain:
         if (end := descend(problem, x, shift, linear)).converged:
             return end
         x = end.here.x
     here, pairs = problem.at(x), list[_Pair]()
     before: tuple[Floats, Floats, Floats] | None = None
-    renew = linear is None or is_plain or _has_drifted(problem, x, linear)
+    renew = linear is None or problem.is_plain or _has_drifted(problem, x, linear)
     # Each new factor that does not cure slowness earns the next one a longer trial.
     age, patience, factors, last_size = 0, 2, 0, float("inf")
     for _ in range(_MOST_STEPS):

@@ -33,12 +33,13 @@ class Forecasts:
             self._key = self._profiles.point * self._span + (time - self._first)
             order = np.argsort(self._key, kind="stable")
             self._profiles, self._key = self._profiles[order], self._key[order]
+            self._runs = np.unique(self._profiles.point, return_index=True, return_counts=True)
 
     def fill(self, latest: Latest, stamp: float) -> None:
         """Give a value to each that nobody has sent one for."""
         value, sigma = self._filed.copy(), np.zeros(len(self._filed))
         if profiles := self._profiles:
-            rows, first, count = np.unique(profiles.point, return_index=True, return_counts=True)
+            rows, first, count = self._runs
             key = rows * self._span + (stamp - self._first)
             key = np.clip(key, self._key[first], self._key[first + count - 1])
             value[rows] = np.interp(key, self._key, profiles.value)
