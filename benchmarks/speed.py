@@ -12,7 +12,7 @@ import gridtrack
 from benchmarks.peers import PowerGridModelPeer
 from benchmarks.tables import table
 from gridtrack.rehearsal import warm_up
-from tests.support.grids import case_path, control_area, standard
+from tests.support.grids import case_path, control_area, loaded_outages, standard
 from tests.support.scenarios.switchings import judge, phasors
 
 
@@ -93,23 +93,10 @@ class Race:
             ours.append(our_s), theirs.append(build_s + solve_s)
         return np.median(ours), np.median(theirs)
 
-    def outages(self, count):
-        """Loaded branches that are no bridge, with the grid as it is without each."""
-        grid, found = self.grid, []
-        loaded = [name for name in grid.points.ids if name[:2] == "pf"]
-        for name in self.rng.permutation(loaded):
-            out = grid.but(opened=(f"branch-{name[2:]}",))
-            is_loaded = abs(grid.truth[grid.points.index[name]]) > 30
-            if is_loaded and out.is_connected() and out.flow.converged:
-                found.append(out)
-            if len(found) == count:
-                return found
-        return found
-
     def switching(self):
         """The event, the whole scan that follows it, and the settle."""
         ours, theirs = [], []
-        for out in self.outages(8):
+        for out in loaded_outages(self.grid, self.rng, 8):
             for true in (out, self.grid):
                 readings = true.scan(self.rng)
                 event_s, _ = timed(
@@ -131,7 +118,7 @@ class Race:
     def diagnosis(self):
         """A cold estimate that has to find a wrong switch, over one that does not."""
         ours, clean = [], []
-        for out in self.outages(6):
+        for out in loaded_outages(self.grid, self.rng, 6):
             for true, reported in ((out, self.grid), (self.grid, out)):
                 readings, tracker = true.scan(self.rng), reported.tracker
                 seconds, result = timed(lambda: _settle(tracker(), readings))  # noqa: B023

@@ -61,6 +61,7 @@ def restore(settler: Settler, checkpoint: Checkpoint) -> None:
     _restore_switches(settler, checkpoint)
     settler.examiner.recall(memory.get("examiner", {}), common, checkpoint.alarms)
     settler.corrections.take_reports()
+    settler.forget_solution()
     if settler.learner:
         settler.learner.recall(memory.get("learner", {}), common)
     settler.book = AlarmBook(checkpoint.alarms)

@@ -1,61 +1,92 @@
 """The one way in which kernels are compiled."""
 
+import sys
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numba
+import numpy as np
 
-from gridtrack.arrays import Floats
+from gridtrack.arrays import Floats, Ints
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Reordered sums and fused multiply-adds let loops vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
-# Modules whose helpers or constants are compiled into the kernels of other modules.
-_SHARED = (
-    "compiled.py",
-    "givens/dense.py",
-    "givens/simd.py",
-    "givens/substitute.py",
-    "givens/symbolic.py",
-    "model/columns.py",
-    "model/equations.py",
-    "model/kinds.py",
-    "network/topology.py",
-    "solvers/problem.py",
-    "timeline/door.py",
-    "timeline/latest.py",
-)
 
 
 @cache
-def _shared_fingerprint() -> str:
-    sources = (Path(__file__).parent / name for name in _SHARED)
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources if path.exists())):08x}"
+def _fingerprint(module: str) -> int:
+    """Of its source, and of the numbers and compiled helpers that it has imported."""
+    names = vars(sys.modules[module])
+    parts = [zlib.crc32(Path(path).read_bytes()) for path in (__file__, names["__file__"])]
+    for value in list(names.values()):
+        if isinstance(value, int | float):
+            parts.append(zlib.crc32(repr(value).encode()))
+        elif type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+            parts.append(_fingerprint(value.__module__) if value.__module__ != module else 0)
+    return zlib.crc32(repr(parts).encode())
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    # Numba checks only a kernel's own file, and names the cache entry after the function. Without
+    # this, an upgrade that changed only an imported helper would go on running the old code.
+    function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
+    jit = partial(numba.njit, nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)
+    try:
+        return cast(Function, jit(cache=True)(function))
+    except RuntimeError:  # no folder is writable
+        return cast(Function, jit()(function))
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first call, release the GIL, and cache on disk where a folder is writable."""
-    # Numba checks only a kernel's own file, and names the cache entry after the function. Without
-    # this, an upgrade that changed only a shared module would go on running the old code.
-    function.__qualname__ += f"_{_shared_fingerprint()}"
-    options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+    """Compile on first call, release the GIL, and cache on disk. It may make no array.
+
+    That spares the counting of references, which costs more than a small network's arithmetic.
+    """
+    return _compile(function, _nrt=False)
+
+
+def allocating(function: Function) -> Function:
+    """A kernel that makes arrays."""
+    return _compile(function)
 
 
 def inlined(function: Function) -> Function:
-    """A helper that is written into each kernel that calls it."""
-    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+    """A helper that is written into each kernel that calls it. It may make no array."""
+    options = {"forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(error_model="numpy", fastmath=_FAST_MATH, **options)(function))
+
+
+class Direct(Generic[Function]):
+    """A kernel for single readings, which must always be given the types of its first call.
+
+    Later calls skip the look at their arguments' types, which would take longer than the work.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self._dispatcher = cast(Any, kernel(function))
+        self.call = cast(Function, self._first_call)
+
+    def _first_call(self, *arguments: object) -> object:
+        self.call = self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return self.call(*arguments)
 
 
 # Indexing with this type spares the test for negative indices, which stops vectorisation.
 unsigned = cast(Callable[[object], int], numba.uint64)
+
+
+@allocating
+def filled(count: int, value: int) -> Ints:
+    """For a kernel: this compiles far sooner than `np.full`."""
+    array = np.empty(count, np.int64)
+    for k in range(count):
+        array[k] = value
+    return array
 
 
 @kernel

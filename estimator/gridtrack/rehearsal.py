@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from gridtrack.learning.history import BLOCK_REPORTS
 from gridtrack.model.points import standard_plan
 from gridtrack.network.model import Branches, Buses, Generators, Network
+from gridtrack.snapshot import estimate
 from gridtrack.stream import Stream
 from gridtrack.survey import observe
 from gridtrack.timeline.readings import Readings
@@ -26,13 +28,17 @@ def warm_up() -> None:
     )
     points = standard_plan(network)
     tracker = Tracker(network, points)
-    values = np.concatenate([1.02 * ones, np.zeros(len(points) - _BUSES)])
+    values = np.concatenate([1.08 * ones, np.zeros(len(points) - _BUSES)])
     stream = Stream(tracker)
     scans = stream.take(Readings.of(np.arange(len(points)), values, 0.0), arrival=0.0)
     stream.set_switch("branch-1", True, 0.0, arrival=0.0)
     stream.take(Readings.of(np.arange(len(points)), values, 0.25), arrival=0.25)
     tracker.update_many({"p1": 0.0}, time=0.5)
-    tracker.update("p1", 50.0, time=1.0)
+    tracker.update("p1", 50.0, time=1.0, sigma=2.0)
     tracker.settle()
-    _ = scans[0].critical_points
+    _ = scans[0].critical_points, scans[0].flows
+    for scan in range(2, 3 + BLOCK_REPORTS):  # a whole block for the learner
+        tracker.take(Readings.of(np.arange(len(points)), values + 1e-4 * scan, scan))
+        tracker.settle()
     observe(network, points)
+    estimate(network, points, dict(zip(points.ids, values, strict=True)), method="decoupled")

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from gridtrack.alarms import name_some
-from gridtrack.arrays import Bools, Floats
-from gridtrack.model.columns import ACTIVE, ANGLE, REACTIVE, by_block
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import kernel
+from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, WIDTH, by_block
 from gridtrack.model.rows import Model
+from gridtrack.model.sections import OWN_INJECTION
 from gridtrack.observability.coverage import Coverage
 from gridtrack.observability.criticality import find_criticality
-from gridtrack.results import BranchFlows, Builder, Observability, Residuals
+from gridtrack.results import BranchFlows, Observability, Residuals
 from gridtrack.solvers.directions import Rival
 from gridtrack.solvers.flows import bus_injections, terminal_flows
 from gridtrack.solvers.frame import Frame
@@ -21,19 +23,60 @@ from gridtrack.timeline.latest import Latest
 from gridtrack.timeline.line import Timeline
 
 _PRIOR_MATTERS = 0.25  # its share of what is known of its injection
+_POWER_FIELDS = ("p_mw", "q_mvar", "flows")
+_DEVIATION_FIELDS = ("vm_std_pu", "va_std_deg", "p_std_mw", "q_std_mvar")
 
 
-POWER_FIELDS = ("p_mw", "q_mvar", "flows")
-DEVIATION_FIELDS = ("vm_std_pu", "va_std_deg", "p_std_mw", "q_std_mvar")
+class Details:
+    """Builds the fields that few callers read, when they do. It keeps no factor."""
+
+    def __init__(
+        self,
+        metered: Solution,
+        whole: Solution,
+        x: Floats,
+        rivals: Sequence[Rival],
+        guessed: Bools,
+        modelled: Bools,
+        timeline: Timeline,
+    ) -> None:
+        """`whole` is `metered` extended over the buses that are `guessed`, and `x` is shown."""
+        self._metered, latest = metered.without_factor(), timeline.latest
+        self._whole = self._metered if whole is metered else whole.without_factor()
+        self._x, self._rivals, self._guessed, self._modelled = x, rivals, guessed, modelled
+        self._readings = (
+            timeline.stamps(),
+            latest.sent.copy(),
+            latest.good.copy(),
+            latest.raw_excess,
+        )
+
+    def __call__(self, name: str) -> dict[str, Any]:
+        """That field, and those that are worked out with it."""
+        if name in _POWER_FIELDS:
+            return power_fields(self._whole, self._x)
+        if name in _DEVIATION_FIELDS:
+            return _deviation_fields(self._metered, self._rivals, self._whole, self._guessed)
+        return (
+            _residuals(self._metered, self._modelled, *self._readings)
+            if name == "residuals"
+            else {}
+        )
 
 
 def voltage_fields(solution: Solution, x: Floats) -> dict[str, Any]:
-    model, state = solution.model, np.where(solution.coverage.known, x, np.nan)
-    node = model.node_of_bus[model.network.buses.listed]
-    return {
-        "vm_pu": model.columns.magnitudes(state)[node],
-        "va_deg": np.degrees(model.columns.angles(state)[node]),
-    }
+    frame = solution.frame
+    vm_pu, va_deg = np.empty(len(node := frame.listed_nodes)), np.empty(len(node))
+    _read_voltages(x, frame.coverage.known, node, vm_pu, va_deg)
+    return {"vm_pu": vm_pu, "va_deg": va_deg}
+
+
+@kernel
+def _read_voltages(x: Floats, known: Bools, node: Ints, vm_pu: Floats, va_deg: Floats) -> None:
+    for bus in range(len(node)):
+        angle, magnitude = WIDTH * node[bus] + ANGLE, WIDTH * node[bus] + MAGNITUDE
+        vm_pu[bus] = x[magnitude] if known[magnitude] else np.nan
+        va_deg[bus] = np.degrees(x[angle]) if known[angle] else np.nan
 
 
 def power_fields(solution: Solution, x: Floats) -> dict[str, Any]:
@@ -55,16 +98,15 @@ def power_fields(solution: Solution, x: Floats) -> dict[str, Any]:
     return {"p_mw": p_mw, "q_mvar": q_mvar, "flows": BranchFlows(*columns)}
 
 
-def deviation_fields(
+def _deviation_fields(
     metered: Solution, rivals: Sequence[Rival], whole: Solution, guessed: Bools
 ) -> dict[str, Any]:
-    """Those of the buses that are `guessed` come from the `whole` solution."""
     deviation, base_mva = _deviations(metered, rivals), metered.problem.network.base_mva
     if guessed.any():
         deviation[guessed] = _deviations(whole)[guessed]
     angle, magnitude, active, reactive = deviation.T
     columns = magnitude, np.degrees(angle), active * base_mva, reactive * base_mva
-    return dict(zip(DEVIATION_FIELDS, columns, strict=True))
+    return dict(zip(_DEVIATION_FIELDS, columns, strict=True))
 
 
 def _deviations(solution: Solution, rivals: Sequence[Rival] = ()) -> Floats:
@@ -80,11 +122,11 @@ def _deviations(solution: Solution, rivals: Sequence[Rival] = ()) -> Floats:
     for rival in rivals:
         share = rival.likelihood / (1 + sum(one.likelihood for one in rivals))
         of_column = of_column + share * (rival.x - solution.x) ** 2
-        of_row = (
-            of_row + share * (model.evaluate(rival.x, solution.frame.closed)[0] - solution.h) ** 2
-        )
+        of_row = of_row + share * (model.values(rival.x, solution.frame.closed) - solution.h) ** 2
     variance = np.full((len(network.buses), 4), np.nan)
     variance[:, :2] = by_block(np.where(coverage.known, of_column, np.nan))[model.node_of_bus]
+    variance[model.standing != OWN_INJECTION, 2:] = 0.0
+    variance[model.bus[model.is_injection], 2 + model.half[model.is_injection]] = np.nan
     rows = np.flatnonzero(model.is_injection & coverage.predictable)
     is_held = (rows >= solution.problem.constraints.start) & solution.used[rows]
     variance[model.bus[rows], 2 + model.half[rows]] = np.where(is_held, 0.0, of_row[rows])
@@ -103,12 +145,6 @@ def _fold_hidden(model: Model, by_bus: Floats) -> None:
         for inner, outer in (ends, ends[::-1]):
             folded = (inner >= count) & (outer < count) & buses.has_injection[inner]
             np.add.at(by_bus, outer[folded], by_bus[inner[folded]])
-
-
-def residual_fields(solution: Solution, timeline: Timeline, modelled: Bools) -> Builder:
-    latest = timeline.latest
-    held = timeline.stamps(), latest.sent.copy(), latest.good.copy(), latest.raw_excess
-    return partial(_residuals, solution, modelled, *held)
 
 
 def _residuals(

@@ -9,8 +9,6 @@ from gridtrack.alarms import Alarm
 from gridtrack.arrays import Bools, Floats
 from gridtrack.memory import Memory
 
-Builder = Callable[[], dict[str, Any]]
-
 
 class Step(NamedTuple):
     """The running test after a reading. Only settling turns a suspicion into an alarm."""
@@ -118,8 +116,8 @@ class Estimate:
     _find_observability: Callable[[], Observability] = field(repr=False)
 
     @classmethod
-    def lazily(cls, now: dict[str, Any], later: Mapping[tuple[str, ...], Builder]) -> "Estimate":
-        """Each group of fields in `later` is built when one of them is first read."""
+    def lazily(cls, now: dict[str, Any], later: Callable[[str], dict[str, Any]]) -> "Estimate":
+        """`later` is asked for a field that is missing, when that is first read."""
         estimate = object.__new__(cls)
         vars(estimate).update(now, _later=later)
         return estimate
@@ -130,10 +128,9 @@ class Estimate:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            for names, build in vars(self).get("_later", {}).items():
-                if name in names:
-                    vars(self).update(build())
-                    return vars(self)[name]
+            if name in (built := self._later(name) if "_later" in vars(self) else {}):
+                vars(self).update(built)
+                return built[name]
             raise AttributeError(f"an Estimate has no {name!r}")
 
     @cached_property

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct, inlined, kernel, unsigned
 from gridtrack.diagnosis.prices import Limits
+from gridtrack.givens.path import Walk, replace_value
+from gridtrack.givens.substitute import Matrix, row_times
 from gridtrack.model.columns import HALVES, by_block
 from gridtrack.results import Step
 from gridtrack.solvers.linearisation import CHECKABLE, MOST_PATH_UPDATES, Linearisation
@@ -21,6 +24,14 @@ _MOST_WALKS = 24
 _OWN_DOING = 4.0
 _MOST_NAMED = 5
 _SAME_WEIGHT = 1e-14
+_as_step = partial(tuple.__new__, Step)  # in half the time of `Step(…)`
+_REPLACED, _REWEIGHED, _WAITS, _IMPOSSIBLE = range(4)  # how a reading is taken
+
+# By point: its value, σ, quality and deadband's variance, and the bounds of what is possible. By
+# row: whether the factor can judge it, its value in the model, and whether that is an angle.
+_Readings = tuple[Floats, Floats, Bools, Floats, Floats, Floats, Bools, Floats, Bools]
+# The manner, the weight and the right-hand side; the change of J, and the old and the new score.
+_Taken = tuple[int, float, float, float, float, float]
 
 
 class RunningTest:
@@ -39,22 +50,22 @@ class RunningTest:
         bounds: tuple[Floats, Floats],
         modelled: Bools,
     ) -> None:
-        self.origin, self._latest, self._limits = origin, timeline.latest, limits
-        self._held_variance = timeline.ageing.deadband_variance
-        self._low, self._high = bounds
-        self._admitted = origin.coverage.predictable & ~origin.scan.left_out & modelled
-        if np.count_nonzero(timeline.suspended):
-            self._admitted[: len(timeline.suspended)] &= ~timeline.suspended
-            self._low = np.where(timeline.suspended, -np.inf, self._low)
-            self._high = np.where(timeline.suspended, np.inf, self._high)
-        self._linear = Linearisation(
-            origin.linear.factor.copy(), origin.linear.at, origin.linear.recovered
-        )
-        self._factor = self._linear.factor
+        self.origin, self._limits = origin, limits
+        low, high = bounds
+        admitted = origin.coverage.predictable & ~origin.scan.left_out & modelled
+        if timeline.has_suspended:
+            admitted[: len(timeline.suspended)] &= ~timeline.suspended
+            low = np.where(timeline.suspended, -np.inf, low)
+            high = np.where(timeline.suspended, np.inf, high)
+        latest, linear = timeline.latest, origin.linear
+        held = latest.value, latest.sigma, latest.good, timeline.ageing.deadband_variance
+        self._readings: _Readings = *held, low, high, admitted, origin.h, origin.model.traits.wraps
         if origin.converged:
-            self._factor.recentre(origin.residual * origin.used)
-        self._h, self._is_angle = origin.h, origin.model.traits.wraps
-        self._step_limit, self._recovered = limits.step, len(origin.linear.recovered)
+            self._factor = linear.factor.recentred(origin.residual * origin.used, origin.objective)
+        else:
+            self._factor = linear.factor.copy()
+        self._linear = Linearisation(self._factor, linear.at, linear.recovered)
+        self._step_limit, self._recovered = limits.step, len(linear.recovered)
         self._dof, self._threshold = -1, 0.0
         self._step: Floats | None = None
         self._halves: list[float] | None = None
@@ -71,7 +82,8 @@ class RunningTest:
 
     def step(self, suspect: bool = False) -> Step:
         factor = self._factor
-        objective, dof = max(factor.objective, 0.0), factor.dof - self._recovered
+        objective, dof = factor.objective, factor.dof - self._recovered
+        objective = 0.0 if objective < 0 else objective
         if dof != self._dof:
             self._dof, self._threshold = dof, self._limits.objective(dof)
             if self._halves is not None:
@@ -79,7 +91,9 @@ class RunningTest:
                 states = by_block(~self.origin.coverage.pinned).sum(axis=0)
                 self._half_dofs = np.maximum(rows - states, 0).tolist()
         if self._halves is None:
-            return Step(objective, dof, self._threshold, suspect or 0 < self._threshold < objective)
+            return _as_step(
+                (objective, dof, self._threshold, suspect or 0 < self._threshold < objective)
+            )
         return Step(
             objective, dof, self._threshold, suspect or any(s.suspect for s in self.halves())
         )
@@ -108,26 +122,25 @@ class RunningTest:
 
     def take(self, row: int) -> Step:
         """Bring one point's latest reading into the factor."""
-        latest, factor, self._step = self._latest, self._factor, None
-        value, good = latest.value.item(row), latest.good.item(row)
-        if not self._low.item(row) <= value <= self._high.item(row):
-            self.suspects += [row] * good
-            return self.step(suspect=good)
-        if not self._admitted.item(row):
-            return self.step()
-        rhs = value - self._h.item(row)
-        if self._is_angle.item(row):
-            rhs = math.remainder(rhs, math.tau)
-        sigma, held, before = latest.sigma.item(row), factor.weight.item(row), factor.objective
-        weight = 1 / (sigma * sigma + self._held_variance.item(row)) if good else 0.0
-        old_score = score = 0.0
-        if held == 0.0:
-            score = factor.take(row, weight, rhs) if weight else 0.0
-        elif weight != held and not factor.reweigh(row, weight):
-            self._rebuild(np.array([row]), np.array([weight]), np.array([rhs]))
-            return self.step()
-        elif weight:
-            old_score, score = factor.replace(row, rhs)
+        factor, self._step = self._factor, None
+        before = factor.objective
+        manner, weight, rhs, change, old_score, score = _replace_one.call(
+            row, self._readings, factor.walk
+        )
+        factor.objective = before + change
+        if manner == _IMPOSSIBLE:
+            self.suspects.append(row)
+            return self.step(suspect=True)
+        if manner == _REWEIGHED:
+            if factor.weight.item(row) == 0.0:
+                score = factor.take(row, weight, rhs)
+            elif not factor.reweigh(row, weight):
+                weights, factor.rhs[row] = factor.weight.copy(), rhs
+                weights[row] = weight
+                self._rebuild(weights, factor.rhs)
+                return self.step()
+            elif weight:
+                old_score, score = factor.replace(row, rhs)
         if self._halves is not None:
             self._halves[self.origin.model.half[row]] += factor.objective - before
         if score > self._step_limit and score > _OWN_DOING * old_score:
@@ -135,44 +148,36 @@ class RunningTest:
         return self.step(score > self._step_limit)
 
     def take_many(self, rows: Ints) -> Step:
+        known = len(self.suspects)
         if len(rows) <= _MOST_WALKS:
-            known = len(self.suspects)
             suspect = [self.take(row).suspect for row in rows.tolist()]
             return self.step(len(self.suspects) > known or any(suspect[-1:]))
-        latest, factor, self._step = self._latest, self._factor, None
-        held = latest.value, latest.sigma, latest.good, self._held_variance
-        taken = _sort_batch(
-            rows,
-            *held,
-            self._low,
-            self._high,
-            self._admitted,
-            self._h,
-            self._is_angle,
-            factor.weight,
-        )
-        (rows, rhs, weight, same, impossible), known = taken, len(self.suspects)
-        if (changed := len(rows) - np.count_nonzero(same)) > MOST_PATH_UPDATES:
-            self._rebuild(rows, weight, rhs)
+        factor, self._step = self._factor, None
+        weight, rhs, impossible = factor.weight.copy(), factor.rhs.copy(), rows.copy()
+        changed, refused = _sort_batch(rows, self._readings, weight, rhs, impossible)
+        if changed > MOST_PATH_UPDATES:
+            self._rebuild(weight, rhs)
         else:
-            factor.replace_many(*((rows[same], rhs[same]) if changed else (rows, rhs)))
-            for row in rows[~same].tolist() if changed else ():
+            factor.replace_all(rhs)
+            for row in (weight != factor.weight).nonzero()[0].tolist() if changed else ():
                 self.take(row)
             self._recount_halves()
-        suspects = impossible.tolist() + (self._worst(rows) if self.origin.converged else [])
+        suspects = impossible[:refused].tolist() + (
+            self._worst(rows) if self.origin.converged else []
+        )
         self.suspects[known:] = suspects[:_MOST_NAMED]
         return self.step(bool(suspects))
 
-    def possible(self, rows: Ints) -> Bools:
-        value = self._latest.value
-        return ((self._low <= value) & (value <= self._high))[rows]
+    def any_impossible(self, rows: Ints) -> bool:
+        value, _, good, _, low, high, *_ = self._readings
+        return bool((good & ~((low <= value) & (value <= high)))[rows].any())
 
     def _worst(self, rows: Ints) -> list[int]:
         """The reading with the largest normalized residual, if that is past the limit."""
         factor, origin = self._factor, self.origin
         variances = self._linear.variances(origin.scan.sigma, origin.problem.constraints).of_row
-        fitted = factor.times(self._solution())
-        row = _worst_row(rows, factor.weight, factor.rhs, fitted, variances, self._step_limit)
+        fit = factor.matrix, self._solution(), factor.weight, factor.rhs
+        row = _worst_row(rows, self._readings, *fit, variances, self._step_limit)
         return [row] if row >= 0 else []
 
     def _solution(self) -> Floats:
@@ -181,54 +186,81 @@ class RunningTest:
             self._step = self._linear.solution()
         return self._step
 
-    def _rebuild(self, rows: Ints, weight: Floats, rhs: Floats) -> None:
-        factor = self._factor
-        factor.weight[rows], factor.rhs[rows] = weight, rhs
-        factor.rebuild(factor.data, factor.weight, factor.rhs)
+    def _rebuild(self, weight: Floats, rhs: Floats) -> None:
+        self._factor.rebuild(self._factor.data, weight, rhs)
         self._recount_halves()
+
+
+@inlined
+def _as_row(row: int, readings: _Readings, old_weight: float) -> tuple[int, float, float]:
+    """How a point's latest reading is to be taken, its weight, and its right-hand side."""
+    value, sigma, good, held_variance, low, high, admitted, h, is_angle = readings
+    if not low[row] <= value[row] <= high[row]:
+        return _IMPOSSIBLE if good[row] else _WAITS, 0.0, 0.0
+    if not admitted[row]:
+        return _WAITS, 0.0, 0.0
+    rhs, weight = value[row] - h[row], good[row] / (sigma[row] * sigma[row] + held_variance[row])
+    if is_angle[row]:
+        rhs = (rhs + math.pi) % math.tau - math.pi
+    # The same sum may round otherwise here than where the factor was made.
+    return (
+        _REPLACED if abs(weight - old_weight) <= _SAME_WEIGHT * weight else _REWEIGHED,
+        weight,
+        rhs,
+    )
+
+
+@Direct
+def _replace_one(row: int, readings: _Readings, walk: Walk) -> _Taken:
+    """Take the reading if it keeps its weight, as most do."""
+    manner, weight, rhs = _as_row(row, readings, walk[-2][row])
+    if manner != _REPLACED or not weight:
+        return manner, weight, rhs, 0.0, 0.0, 0.0
+    change, old_score, score = replace_value(row, rhs, walk)
+    return manner, weight, rhs, change, old_score, score
 
 
 @kernel
 def _sort_batch(
-    rows: Ints,
-    value: Floats,
-    sigma: Floats,
-    good: Bools,
-    held_variance: Floats,
-    low: Floats,
-    high: Floats,
-    admitted: Bools,
-    h: Floats,
-    is_angle: Bools,
-    old_weight: Floats,
-) -> tuple[Ints, Floats, Floats, Bools, Ints]:
-    """Those to take, their right-hand sides and weights, and which keep theirs; the impossible."""
-    taken, impossible, count, refused = np.empty_like(rows), np.empty_like(rows), 0, 0
-    rhs, weight, same = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), np.bool_)
+    rows: Ints, readings: _Readings, weight: Floats, rhs: Floats, impossible: Ints
+) -> tuple[int, int]:
+    """Write in the rows' new weights and right-hand sides, and list the impossible ones.
+
+    Return how many weights have changed, and the length of that list.
+    """
+    changed = refused = 0
     for row in rows:
-        if not low[row] <= value[row] <= high[row]:
-            impossible[refused], refused = row, refused + good[row]
-        elif admitted[row]:
-            taken[count], rhs[count] = row, value[row] - h[row]
-            if is_angle[row]:
-                rhs[count] = (rhs[count] + math.pi) % math.tau - math.pi
-            weight[count] = good[row] / (sigma[row] * sigma[row] + held_variance[row])
-            # The same sum may round otherwise here than where the factor was made.
-            same[count] = abs(weight[count] - old_weight[row]) <= _SAME_WEIGHT * weight[count]
-            count += 1
-    return taken[:count], rhs[:count], weight[:count], same[:count], impossible[:refused]
+        at = unsigned(row)
+        manner, new_weight, new_rhs = _as_row(at, readings, weight[at])
+        if manner == _IMPOSSIBLE:
+            impossible[refused], refused = row, refused + 1
+        elif manner != _WAITS:
+            rhs[at] = new_rhs
+            if manner == _REWEIGHED:
+                weight[at], changed = new_weight, changed + 1
+    return changed, refused
 
 
 @kernel
 def _worst_row(
-    rows: Ints, weight: Floats, rhs: Floats, fitted: Floats, variance: Floats, limit: float
+    rows: Ints,
+    readings: _Readings,
+    matrix: Matrix,
+    x: Floats,
+    weight: Floats,
+    rhs: Floats,
+    variance: Floats,
+    limit: float,
 ) -> int:
-    worst = -1
+    worst, (value, _, _, _, low, high, _, _, _) = -1, readings
     for row in rows:
-        redundancy, score = (
-            1 - weight[row] * variance[row],
-            weight[row] * (rhs[row] - fitted[row]) ** 2,
-        )
-        if redundancy > CHECKABLE and score > limit * redundancy:
+        at = unsigned(row)
+        redundancy = 1 - weight[at] * variance[at]
+        score = weight[at] * (rhs[at] - row_times(matrix, at, x)) ** 2
+        if (
+            score > limit * redundancy
+            and redundancy > CHECKABLE
+            and low[at] <= value[at] <= high[at]
+        ):
             worst, limit = row, score / redundancy
     return worst

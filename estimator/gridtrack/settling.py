@@ -1,8 +1,7 @@
 """What happens when a scan closes: weigh, solve, diagnose, report."""
 
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,17 +25,14 @@ from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
 from gridtrack.report import (
-    DEVIATION_FIELDS,
-    POWER_FIELDS,
+    Details,
     describe_observability,
-    deviation_fields,
     doubt_notes,
-    power_fields,
     reference_notes,
-    residual_fields,
     voltage_fields,
 )
-from gridtrack.results import Builder, Estimate
+from gridtrack.results import Estimate
+from gridtrack.routine import Routine, has_nothing_to_tell
 from gridtrack.running import RunningTest
 from gridtrack.silences import clock_findings, stale_findings, unobservable_findings
 from gridtrack.solvers.decoupled import decoupling_obstacle
@@ -104,6 +100,7 @@ class Settler:
         self._notes: list[str] = []
         self._start: Start | None = None
         self._current: Solution | None = None  # the last settled one, while its positions hold
+        self._routine: Routine | None = None  # counts only while there is a current solution
         self.shows_own_solution = False  # the last estimate came from it, so tracking continues it
         if options.method == "dc":
             problem.model.dc_susceptance(closed)  # refuses a network without reactances
@@ -121,6 +118,10 @@ class Settler:
     @property
     def is_current(self) -> bool:
         return self._current is not None
+
+    def forget_solution(self) -> None:
+        """After a restore, what was last settled describes other readings."""
+        self._current = None
 
     def report_switch(self, switch: int, report: Report) -> bool:
         """Take a report that has passed the door. True if it is news."""
@@ -166,11 +167,32 @@ class Settler:
         new = timeline.close(now, examiner.record.left_out, examiner.positions.report)
         if self._forecasts:
             self._forecasts.fill(timeline.latest, timeline.clocks.outward(timeline.now))
-        if learner:
-            learner.thaw()
-        live, impossible = self._sort_readings()
         start = running.start() if running and self.is_warm else self._start
-        solution = self._solve(self._scan(live, timeline.ageing.sigma()), start)
+        routine, solution = self._routine if self._current else None, None
+        if routine and start and examiner.is_at_rest:
+            solution = routine.solve(start)
+        if routine and solution and examiner.passes(self.solver, solution, new):
+            estimate, self._current = routine.estimate(solution), solution
+        else:
+            estimate, solution = self._settle_in_full(start, solution, new)
+        self._start = solution.warm
+        timeline.begin_scan()
+        if learner and self._start.x is not None:
+            found = self.corrections.found
+            learner.see(self.solver, solution, new)
+            self._current = self._current if self.corrections.found is found else None
+        return estimate
+
+    def _settle_in_full(
+        self, start: Start | None, solution: Solution | None, new: Bools
+    ) -> tuple[Estimate, Solution]:
+        """`solution` is this scan's, if it has been solved already."""
+        timeline = self.timeline
+        if self.learner:
+            self.learner.thaw()
+        live, impossible = self._sort_readings()
+        if not (solution and solution.converged):
+            solution = self._solve(self._scan(live, timeline.ageing.sigma()), start)
         solution, rivals, findings = self._examine(solution, new, impossible)
         metered = self._as_shown(solution)
         solved = solution.converged and metered.converged
@@ -189,19 +211,28 @@ class Settler:
         self.lessons.refresh()
         findings += self.lessons.alarms
         events = self.book.update(findings, timeline.clocks.outward(timeline.now), timeline.now)
-        timeline.begin_scan()
-        self._start = solution.warm
-        self._current = solution if self.is_warm else None
+        # The running tests of the decoupled method are those of its own factors.
+        serves = (
+            solution.converged
+            and solution.frame.sees_anything
+            and solution.method == self.solver.method
+        )
+        self._current, self._routine = solution if serves else None, None
         self.shows_own_solution = extension.solution is solution
-        if self._current and solution.method != self.solver.method:
-            self._current = None  # the running tests are those of the decoupled factors
-        estimate = self._estimate(metered, extension, rivals, solved, events)
-        if learner and self.is_warm:
-            found = self.corrections.found
-            with suppress(np.linalg.LinAlgError):  # the next block is tried afresh
-                learner.see(self.solver, solution, new)
-            self._current = self._current if self.corrections.found is found else None
-        return estimate
+
+        whole = extension.solution
+        x = whole.x if solved and whole.frame.sees_anything else np.full(len(whole.x), np.nan)
+        fields = self._fields(metered, extension, rivals, solved, events) | voltage_fields(whole, x)
+        if self._may_be_routine(solution) and has_nothing_to_tell(fields):
+            self._routine = Routine(self.solver, timeline, self._bounds, solution, fields)
+        shown = x, rivals, fields["rests_on_pseudo"], self.solver.modelled
+        return Estimate.lazily(fields, Details(metered, whole, *shown, timeline)), solution
+
+    def _may_be_routine(self, solution: Solution) -> bool:
+        """Ammeters, priors and pseudo-measurements need a fresh look at every scan's values."""
+        has_priors = solution.used[solution.problem.priors].any()
+        needs_a_look = self.extender or has_priors or len(solution.model.ammeter_rows)
+        return self._current is solution and solution.frame.all_energised and not needs_a_look
 
     def _examine(
         self, solution: Solution, new: Bools, impossible: Bools
@@ -263,30 +294,25 @@ class Settler:
             scan = self.corrections.scan_with(scan, {})
         return solution if scan is solution.scan else self.solver.exact.solve(scan, solution.warm)
 
-    def _estimate(
+    def _fields(
         self,
         metered: Solution,
         extension: Extension,
         rivals: list[Rival],
         solved: bool,
         events: list[Alarm],
-    ) -> Estimate:
+    ) -> dict[str, Any]:
         """The state is the extension's; what judges the readings is the metered part's."""
         timeline, examiner, network = self.timeline, self.examiner, metered.problem.network
-        is_extended, metered = extension.solution is not metered, metered.without_factor()
-        whole = extension.solution.without_factor() if is_extended else metered
-        listed, has_state = network.buses.listed, solved and whole.frame.sees_anything
-        x, guessed = (
-            whole.x if has_state else np.full(len(whole.x), np.nan),
-            extension.guessed[listed],
-        )
+        whole, listed = extension.solution, network.buses.listed
+        has_state = solved and whole.frame.sees_anything
         inferred = inferred_positions(examiner.positions, self._options.use_inferred_positions)
         unverified = unverified_switches(examiner.positions)
         notes = self._notes + timeline.notes() + reference_notes(whole.frame)
         notes += switch_notes(inferred, unverified) + extension.notes
         notes += doubt_notes(metered, rivals, timeline.latest)
         notes += [one.message for one in self.lessons.ranked[:_MOST_LESSONS_NOTED]]
-        now = {
+        return {
             "time": timeline.clocks.head_stamp if timeline.has_begun else timeline.now,
             "settled": has_state,
             "converged": has_state,
@@ -301,7 +327,7 @@ class Settler:
             "point_ids": metered.problem.points.ids,
             "learned": list(self.lessons.ranked),
             "energised": whole.coverage.energised[listed],
-            "rests_on_pseudo": guessed,
+            "rests_on_pseudo": extension.guessed[listed],
             "pseudo_measurements": extension.chosen,
             "closed": whole.scan.positions.copy(),
             "inferred_positions": inferred,
@@ -310,9 +336,3 @@ class Settler:
             "events": events,
             "_find_observability": describe_observability(metered.frame),
         }
-        later: dict[tuple[str, ...], Builder] = {
-            POWER_FIELDS: partial(power_fields, whole, x),
-            DEVIATION_FIELDS: partial(deviation_fields, metered, rivals, whole, guessed),
-            ("residuals",): residual_fields(metered, timeline, self.solver.modelled),
-        }
-        return Estimate.lazily(now | voltage_fields(whole, x), later)

@@ -28,7 +28,7 @@ def unobservable_findings(
 
 def stale_findings(timeline: Timeline, active: list[Alarm]) -> list[Alarm]:
     """Points that expire together share an alarm. If only some return, the rest get a new one."""
-    if not np.count_nonzero(timeline.expired):
+    if not timeline.expiry.count:
         return []
     points, unnamed, findings = timeline.latest.points, timeline.expired.copy(), []
     for alarm in active:

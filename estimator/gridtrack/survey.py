@@ -65,7 +65,7 @@ def _meters_to_add(frame: Frame, method: Method) -> list[Meter]:
     counts = [len(branches), len(branches), len(buses)]
     kind = np.append(own.kind, np.repeat([Kind.P_BRANCH, Kind.Q_BRANCH, Kind.V], counts))
     element = np.concatenate([own.element, 2 * branches, 2 * branches, buses])
-    model = Model(network, kind, element, frame.closed)
+    model = Model(network, kind, element, frame.closed, standing=own.standing)
     given = np.append(frame.offered, np.zeros(sum(counts), np.bool_))
     active, reactive, voltages = np.split(
         np.arange(len(own.kind), len(kind)), np.cumsum(counts[:2])

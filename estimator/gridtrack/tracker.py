@@ -90,14 +90,15 @@ class Tracker:
         good: bool = True,
     ) -> Step:
         """Take one reading. `good=False` keeps the point out until it sends a good one."""
-        row = self.points.find(point_id)
-        value = _as_number(value)
+        if (row := self.points.index.get(point_id)) is None:
+            row = self.points.find(point_id)
+        value = value if type(value) is float else _as_number(value)
         if good and not math.isfinite(value):
             raise InputError(f"point {point_id!r}: the value is not a finite number")
         if sigma is not None and not (sigma := _as_number(sigma)) > 0:
             raise InputError(f"point {point_id!r}: sigma is not above zero")
         running = self._running or self._start_running()
-        if self._timeline.put(row, value, self._time(time), float(sigma or math.nan), bool(good)):
+        if self._timeline.put(row, value, self._time(time), sigma or math.nan, bool(good)):
             if row in self._settings and self._settler.take_settings():
                 return self._start_running().step()
             return running.take(row)
@@ -233,8 +234,7 @@ class Tracker:
         running = self._start_running()
         if self._settler.is_current:  # it has taken them in
             return running.step(bool(running.suspects)), running
-        is_impossible = ~running.possible(rows) & self._timeline.latest.good[rows]
-        return running.step(bool(is_impossible.any())), running
+        return running.step(running.any_impossible(rows)), running
 
     def _settle(self, now: float) -> Estimate:
         running, self._running = self._running, None
@@ -247,11 +247,11 @@ class Tracker:
     def _time(self, time: Time) -> float:
         if time is None:
             return self._timeline.newest_stamp
-        seconds = _as_number(time)
+        seconds = time if type(time) is float else _as_number(time)
         return seconds if abs(seconds) < _SURELY_SECONDS else parse_time(time)
 
     def _as_readings(self, values: Mapping[str, float], time: Time) -> Readings:
-        if not isinstance(values, Mapping):
+        if type(values) is not dict:
             values = dict(values)  # a pandas Series, for one
         ids = list(values)
         if ids != self._last_ids:  # a source usually sends the same ids in the same order
@@ -267,9 +267,9 @@ class Tracker:
             raise InputError(f"point {wrong!r}: {values[wrong]!r} is not a number") from None
         if len(self._unsaid[0]) != len(ids):
             self._unsaid = np.full(len(ids), np.nan), np.ones(len(ids), np.bool_)
-        return Readings(
-            self._last_rows, numbers, np.full(len(ids), self._time(time)), *self._unsaid
-        )
+        times = np.empty(len(ids))
+        times.fill(self._time(time))
+        return Readings(self._last_rows, numbers, times, *self._unsaid)
 
     def _start_running(self) -> RunningTest:
         self._running = self._settler.start_running()

@@ -12,7 +12,7 @@ import gridtrack
 from gridtrack import Readings, Stream
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import point_bus, standard_plan
-from gridtrack.model.rows import true_readings
+from gridtrack.model.truth import true_readings
 from tests.support.grids import example, plan, standard
 from tests.support.reference import Reference, assert_same_state
 

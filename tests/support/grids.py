@@ -16,7 +16,8 @@ from gridtrack.model.points import (
     standard_plan,
     standard_to_pu,
 )
-from gridtrack.model.rows import Model, true_readings
+from gridtrack.model.rows import Model
+from gridtrack.model.truth import true_readings
 from gridtrack.network.power_flow import power_flow
 from gridtrack.network.topology import find_islands
 from gridtrack.observability.coverage import find_coverage
@@ -144,6 +145,19 @@ def control_area(grid, share):
     return grid.but(points=points.select(metered)), [
         network.buses.ids[b] for b in np.flatnonzero(inside)
     ]
+
+
+def loaded_outages(grid, rng, count):
+    """Random loaded branches that are no bridge, as the grid without each."""
+    found = []
+    for name in rng.permutation([name for name in grid.points.ids if name[:2] == "pf"]):
+        out = grid.but(opened=(f"branch-{name[2:]}",))
+        is_loaded = abs(grid.truth[grid.points.index[name]]) > 30
+        if is_loaded and out.is_connected() and out.flow.converged:
+            found.append(out)
+        if len(found) == count:
+            break
+    return found
 
 
 def feed(tracker, values, time):

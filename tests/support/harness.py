@@ -22,7 +22,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import gridtrack
 from gridtrack.formats.tables.writing import write_points
 from gridtrack.model.points import standard_plan
-from gridtrack.model.rows import true_readings
+from gridtrack.model.truth import true_readings
 from gridtrack.network.power_flow import power_flow
 from gridtrackd.config.settings import load_settings
 from gridtrackd.service import Service

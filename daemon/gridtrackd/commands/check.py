@@ -107,7 +107,7 @@ def _rehearse(tracker: "Tracker") -> tuple["Estimate", "Floats"]:
     """Estimate from what the points would read, without noise, at the case's operating point."""
     import numpy as np
 
-    from gridtrack.model.rows import true_readings
+    from gridtrack.model.truth import true_readings
     from gridtrack.network.power_flow import power_flow
 
     network, points = tracker.network, tracker.points

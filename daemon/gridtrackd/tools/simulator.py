@@ -14,8 +14,8 @@ import numpy as np
 from gridtrack.arrays import Bools, Complexes
 from gridtrack.errors import InputError, suggestion
 from gridtrack.model.points import Points, point_bus
-from gridtrack.model.rows import true_readings
 from gridtrack.model.settings import Device, Position, positioned, step_values, with_parameters
+from gridtrack.model.truth import true_readings
 from gridtrack.network.model import Network
 from gridtrack.network.power_flow import power_flow
 from gridtrackd.output.payloads import MAX_PAYLOAD_BYTES, encode, topic_level

@@ -49,8 +49,11 @@ class Contest(Remembers):
             verdict = self._review(screen, self._retract(screen, verdict))
         elif self._scans % (1 + len(solution.weight) // ROWS_RETRIED_A_SCAN) == 0:
             verdict = self._retract(screen, verdict)
-        self._was_unclean, self._scans = unclean, self._scans + 1
+        self.count_scan(unclean=unclean)
         return verdict
+
+    def count_scan(self, *, unclean: bool) -> None:
+        self._was_unclean, self._scans = unclean, self._scans + 1
 
     def _is_due(self) -> bool:
         self._due_in -= 1

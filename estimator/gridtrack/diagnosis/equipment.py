@@ -90,13 +90,15 @@ class Equipment:
     def contend(self, hearing: Hearing, evidence: Evidence) -> Claim | None:
         screen, corrections, scan = hearing.screen, self._corrections, hearing.solution.scan
         prices = dict(self._guesses(hearing, evidence))
-        nominees = [Nominee(guess, self._scan_with(scan, guess), prices[guess]) for guess in prices]
+        nominees = [
+            Nominee(guess, self._scan_with(scan, guess), prices[guess], guess) for guess in prices
+        ]
         if (best := hearing.confirm(nominees)) is None:
             return None
         chosen, by_meters = cast(_Guess, best.key), hearing.by_meters
         tied = best.cost - prices[chosen] + TIE
-        trials = ((guess, hearing.trials.get(guess)) for guess in prices if guess != chosen)
-        rivals = [guess.key for guess, one in trials if one and one.cost - prices[guess] < tied]
+        others = (guess for guess in prices if guess != chosen and guess in hearing.costs)
+        rivals = [guess.key for guess in others if hearing.costs[guess] - prices[guess] < tied]
         is_cleared = by_meters.solution.scan.left_out & ~best.verdict.solution.scan.left_out
         cleared = {*np.flatnonzero(is_cleared).tolist(), *by_meters.kept} - {*best.verdict.kept}
         if len(cleared) == 1 and screen.cost(by_meters) - screen.limits.residual < tied:
@@ -115,7 +117,7 @@ class Equipment:
             is_near = (
                 key in self.near(solution, blamed, PARAMETERS)
                 if key[0] in PARAMETERS
-                else key[1] in blamed
+                else solution.model.overlaps(key[1], blamed)  # its neighbours may take the blame
             )
             if is_near:
                 scan = corrections.scan_with(

@@ -54,9 +54,10 @@ class Evidence:
         self._effects: dict[str, sparse.csc_array[np.float64]] = {}
         # A constraint's variance is a tiny difference that needs its own walk, so only the most
         # strained ones get one.
-        for row in constraints.start + np.argsort(-abs(self.residual[constraints]))[:BEAM]:
+        held = constraints.start + used[constraints].nonzero()[0]
+        for row in held[np.argsort(-abs(self.residual[held]))[:BEAM]].tolist():
             own = solution.scan.sigma[row] ** 2
-            if used[row] and (omega := own - linear.row_variance(row)) > CONSTRAINT_CHECKABLE * own:
+            if (omega := own - linear.row_variance(row)) > CONSTRAINT_CHECKABLE * own:
                 self.variance[row] = omega
 
     @cached_property

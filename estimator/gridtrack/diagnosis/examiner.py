@@ -15,7 +15,7 @@ from gridtrack.diagnosis.meters.alarms import MeterAlarms
 from gridtrack.diagnosis.meters.record import Record
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
 from gridtrack.diagnosis.movement import after_movement
-from gridtrack.diagnosis.prices import FEW, Limits
+from gridtrack.diagnosis.prices import FEW, OLD_FACTOR_MARGIN, Limits
 from gridtrack.diagnosis.switches.alarms import resume, topology_alarm
 from gridtrack.diagnosis.switches.explanation import WrongSwitches
 from gridtrack.diagnosis.switches.positions import Positions
@@ -42,6 +42,22 @@ class Examiner:
         self.keeps_an_error = False  # in the last scan
         self._flood_scans = 0
         self._flood_score = 0.0  # the worst, when the flood was last searched
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Nothing is blamed, inferred or in doubt."""
+        positions, corrections = self.positions, self.corrections
+        is_busy = positions.findings or positions.unknown or positions.flipped or self._flood_scans
+        return self.record.is_clear and not (is_busy or corrections.found or corrections.impossible)
+
+    def passes(self, solver: Solver, solution: Solution, new: Bools) -> bool:
+        """At rest, `examine` for a scan that is plainly clean. Any other is left untouched."""
+        if not self.record.screen(solver, solution).is_clean(solution, OLD_FACTOR_MARGIN):
+            return False
+        self._timeline.ageing.note_agreement()
+        self.contest.count_scan(unclean=False)
+        self.record.carry(solution, new)
+        return True
 
     def examine(
         self,

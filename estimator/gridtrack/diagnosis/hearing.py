@@ -1,5 +1,6 @@
 """One round of the contest: rivals to the meters are re-estimated, screened and costed."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -18,6 +19,7 @@ class Nominee(NamedTuple):
     key: Hashable  # what it changes, in its own kind's terms
     scan: Scan
     price: float
+    effect: Hashable  # equal for nominees that give the same equations, as switches in series do
 
 
 class Trial(NamedTuple):
@@ -51,7 +53,9 @@ class Hearing:
     def __init__(self, screen: Screen, solution: Solution, by_meters: Verdict, trials: int) -> None:
         self.screen, self.solution, self.by_meters = screen, solution, by_meters
         self.trials_left = trials
-        self.trials: dict[Hashable, Trial | None] = {}
+        self.costs: dict[Hashable, float] = {}  # by key; infinite for those that fell out early
+        self._heard: dict[Hashable, Nominee] = {}  # by effect: the cheapest
+        self._winners: dict[Hashable, Trial] = {}  # by key. The others' factors are let go.
         newly = by_meters.solution.scan.left_out & ~solution.scan.left_out
         self.blamed = int(np.count_nonzero(newly)) + len(by_meters.kept)
 
@@ -72,20 +76,30 @@ class Hearing:
     def confirm(self, nominees: Sequence[Nominee]) -> Trial | None:
         """Estimate with each. Screening costs far more, so only the front runners get that."""
         screen, limit = self.screen, self.screen.limits.residual
-        untried = {one.key: one for one in nominees if one.key not in self.trials}
-        heard = list(untried.values())[: self.trials_left]
+        heard: list[Nominee] = []
+        for one in nominees:
+            twin = self._heard.get(one.effect)
+            is_new = twin is None or one.price < twin.price
+            if is_new and one.key not in self.costs and len(heard) < self.trials_left:
+                heard = [*(other for other in heard if other is not twin), one]
+                self._heard[one.effect] = one
         self.trials_left -= len(heard)
         solved = [(one, screen.solver.exact.solve(one.scan, self.solution.warm)) for one in heard]
         solved.sort(key=lambda pair: screen.misfit(pair[1]))
+        trials = [self._winners[one.key] for one in nominees if one.key in self._winners]
         for place, (nominee, solution) in enumerate(solved):
             misfit = screen.misfit(solution)
             is_close = place < 2 or misfit < screen.misfit(solved[0][1]) + FEW * limit
             improves = misfit <= screen.misfit(self.solution) - limit / 2
-            self.trials[nominee.key] = (
-                self._trial(nominee, solution) if improves and is_close else None
-            )
-        trials = filter(None, (self.trials.get(nominee.key) for nominee in nominees))
-        return min(trials, key=lambda trial: trial.cost, default=None)
+            trial = self._trial(nominee, solution) if improves and is_close else None
+            self.costs[nominee.key] = trial.cost if trial else math.inf
+            trials += [trial] if trial else []
+        for one in nominees:
+            if twin := self._heard.get(one.effect):
+                self.costs.setdefault(one.key, self.costs[twin.key] - twin.price + one.price)
+        if best := min(trials, key=lambda trial: trial.cost, default=None):
+            self._winners[best.key] = best
+        return best
 
     def explains_all(self, trial: Trial) -> bool:
         verdict = trial.verdict

@@ -58,6 +58,7 @@ class Extender:
             problem.zero_buses,
             network.initial_positions(),
             problem.unmetered,
+            problem.model.standing,
         )
         self._solver = Solver(whole, "dc" if inner.method == "dc" else "full")
         self._start: Start | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gridtrack.arrays import Bools, Ints
-from gridtrack.compiled import inlined, kernel
+from gridtrack.compiled import allocating, inlined, kernel
 from gridtrack.givens.ordering import fill_reducing_order
 from gridtrack.givens.symbolic import (
     COLUMNS_AT,
@@ -81,7 +81,7 @@ def _reciprocal(value: int) -> int:
     return result
 
 
-@kernel
+@allocating
 def ratios(numerators: Ints, denominators: Ints) -> Ints:
     """Element-wise division modulo the prime."""
     out = np.empty(len(numerators), np.int64)

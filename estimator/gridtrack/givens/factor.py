@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Floats, Ints
-from gridtrack.compiled import inner
+from gridtrack.arrays import Floats
 from gridtrack.givens.inverse import sparse_inverse
 from gridtrack.givens.merge import BATCH, merge_rows
-from gridtrack.givens.path import rotate_row, shift_value
+from gridtrack.givens.path import Walk, replace_value, rotate_row, shift_value
 from gridtrack.givens.simd import LANES, aligned
 from gridtrack.givens.substitute import (
+    Matrix,
     Triangle,
     add_transposed,
-    backward,
-    forward,
+    back_substitute,
     multiply,
     replace_values,
+    solve,
 )
 from gridtrack.givens.symbolic import U_AT, Structure
 
@@ -35,89 +35,83 @@ class Factor:
     `objective` is that minimum at all times. Columns that no row determines solve to zero.
     """
 
+    # For kernels that work on the factor themselves.
+    matrix: Matrix
+    triangle: Triangle
+    walk: Walk
+
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
         self.data = np.zeros(len(structure.indices))
         self.weight = np.zeros(structure.row_count)
         self.rhs = np.zeros(structure.row_count)
         self.objective = 0.0
-        self.dof = 0
-        self.rotations = 0
+        self.rank = self.dof = self.rotations = 0
         self.weight_changes = 0  # since the last rebuild
-        self._is_shared = False  # U and D also belong to a copy
+        self._is_shared = False  # the weights, U and D also belong to a copy
         self._u = np.zeros(structure.fronts[-1, U_AT] + LANES)  # a vector may read past the end
         self._d = np.zeros(structure.column_count)
         self._c = np.zeros(structure.column_count)
         self._work = aligned(2 * (structure.widest // LANES + 1) * LANES)
+        self._by_column = np.empty((2, structure.column_count))
         self._stack = aligned(structure.stack_size)
+        self._batch = aligned(BATCH * (structure.widest + LANES))
+        pattern = structure.rows, structure.indptr, structure.slot
+        self._tree = structure.fronts, structure.parent_slot, *pattern
         self._variances: Variances | None = None
         self._bind()
 
     def _bind(self) -> None:
-        tree = self.structure
-        self._tree = (tree.fronts, tree.parent_slot, tree.rows, tree.indptr, tree.slot)
-        self._path = (
-            *(tree.fronts, tree.parent_slot, tree.front_of_row, tree.indptr, tree.slot),
-            *(self.data, self._u, self._d, self._c, self._work),
-        )
+        tree, data, u, d, work = self.structure, self.data, self._u, self._d, self._work
+        self.matrix = tree.indptr, tree.indices, data
+        self.triangle = tree.fronts, tree.columns, tree.order, u, d, work
+        pattern = tree.fronts, tree.parent_slot, tree.front_of_row, tree.indptr, tree.slot
+        self.walk = *pattern, data, u, d, self._c, work, self.weight, self.rhs
 
     def copy(self) -> "Factor":
-        """An independent factor. U and D are copied only when a weight changes."""
+        """An independent factor. The weights, U and D are copied only when a weight changes."""
+        return self._twin(self.rhs.copy(), self._c.copy(), self.objective)
+
+    def recentred(self, residual: Floats, objective: float) -> "Factor":
+        """A copy whose origin is a minimum found elsewhere. It keeps `residual`."""
+        return self._twin(residual, np.zeros(len(self._c)), objective)
+
+    def _twin(self, rhs: Floats, c: Floats, objective: float) -> "Factor":
         self._is_shared = True
         twin = object.__new__(Factor)
-        vars(twin).update(vars(self))
-        twin.weight, twin.rhs, twin._c = self.weight.copy(), self.rhs.copy(), self._c.copy()
+        twin.__dict__ = vars(self).copy()
+        twin.rhs, twin._c, twin.objective = rhs, c, objective
         twin._bind()
         return twin
 
-    @property
-    def triangle(self) -> Triangle:
-        """For a kernel that makes its own solves."""
-        tree = self.structure
-        return tree.fronts, tree.columns, tree.order, self._u, self._d
-
-    @property
-    def rank(self) -> int:
-        return int(np.count_nonzero(self._d))
-
     def rebuild(self, data: Floats, weight: Floats, rhs: Floats) -> None:
         """Start again from these rows. `data` is kept, and must not change."""
-        self.data, self.weight[:], self.rhs[:] = data, weight, rhs
+        self.data, self.weight, self.rhs = data, weight.copy(), rhs.copy()
         if self._is_shared:
-            self._u, self._d, self._is_shared = (
-                np.zeros_like(self._u),
-                np.zeros_like(self._d),
-                False,
-            )
+            self._u, self._d = np.zeros(len(self._u)), np.zeros(len(self._d))
+        self._is_shared, self._variances, self.weight_changes = False, None, 0
         self._bind()
-        problem = (self.data, self.weight, self.rhs)
-        batch = aligned(BATCH * (self.structure.widest + LANES))
+        rows = data, self.weight, self.rhs
         self.objective, rotations = merge_rows(
-            *self._tree, *problem, self._u, self._d, self._c, self._stack, batch
+            *self._tree, *rows, self._u, self._d, self._c, self._stack, self._batch
         )
         self.rotations += rotations
-        self.dof, self.weight_changes = int(np.count_nonzero(self.weight)) - self.rank, 0
-        self._variances = None
+        self.rank = int(np.count_nonzero(self._d > 0))
+        self.dof = int(np.count_nonzero(weight > 0)) - self.rank
 
     def replace(self, row: int, rhs: float) -> tuple[float, float]:
         """Give a row that is in a new value. Return its old and new score, r²/Ω."""
-        weight, old = self.weight.item(row), self.rhs.item(row)
-        change = rhs - old
-        fitted, variance = shift_value(row, weight * change, *self._path)
-        redundancy = 1.0 - weight * variance
-        self.rhs[row] = rhs
-        before = old - fitted
-        after = before + change * redundancy
-        self.objective += weight * change * (before + after)
-        scale = weight / redundancy if redundancy > 1e-6 else 0.0
-        return scale * before * before, scale * after * after
+        change, old_score, score = replace_value(row, rhs, self.walk)
+        self.objective += change
+        return old_score, score
 
-    def replace_many(self, rows: Ints, rhs: Floats) -> None:
-        """`replace` for distinct rows, in one pass over the factor."""
-        matrix = self.structure.indptr, self.structure.indices, self.data
+    def replace_all(self, rhs: Floats) -> None:
+        """`replace` in one pass over the factor. `rhs` is kept."""
         self.objective += replace_values(
-            rows, rhs, self.weight, self.rhs, self._c, *matrix, self.triangle
+            self.matrix, self.weight, self.rhs, rhs, self.triangle, self._c, self._by_column
         )
+        self.rhs = rhs
+        self._bind()
 
     def take(self, row: int, weight: float, rhs: float) -> float:
         """Rotate in a row that is out. Return its step in the objective."""
@@ -134,52 +128,41 @@ class Factor:
 
     def _add_weight(self, row: int, weight: float) -> float:
         if self._is_shared:
-            self._u, self._d, self._is_shared = self._u.copy(), self._d.copy(), False
+            self.weight, self._u, self._d = self.weight.copy(), self._u.copy(), self._d.copy()
+            self._is_shared = False
             self._bind()
         old = self.weight.item(row)
-        step, basic, rotations = rotate_row(row, weight - old, self.rhs.item(row), *self._path)
+        step, basic, rotations = rotate_row(row, weight - old, self.rhs.item(row), self.walk)
         self.weight[row] = weight
         self.weight_changes += 1
         self.objective += step
+        self.rank += basic
         self.dof += int(weight > 0) - int(old > 0) - basic
         self.rotations += rotations
         self._variances = None
         return float(step)
 
-    def recentre(self, residual: Floats) -> None:
-        """Move the origin to a minimum found elsewhere, at which these residuals are left."""
-        self.rhs[:] = residual
-        self._c[:] = 0.0
-        self.objective = inner(self.weight * residual, residual)
-
     def solution(self) -> Floats:
-        return self._backward(self._c.copy())
+        x = np.empty(len(self._c))
+        back_substitute(self.triangle, self._c.copy(), x)
+        return x
 
     def solve(self, gradient: Floats) -> Floats:
         """(AᵀWA)⁻¹ gradient"""
-        return self._backward(self._forward(gradient))
-
-    def _forward(self, gradient: Floats) -> Floats:
-        x = gradient[self.structure.order]
-        forward(self.structure.fronts, self.structure.columns, self._u, self._d, x)
-        return x
-
-    def _backward(self, by_pivot: Floats) -> Floats:
-        backward(self.structure.fronts, self.structure.columns, self._u, by_pivot)
-        x = np.empty_like(by_pivot)
-        x[self.structure.order] = by_pivot
+        x = np.empty(len(gradient))
+        solve(self.triangle, gradient, self._by_column[0], x)
         return x
 
     def times(self, x: Floats, first_row: int = 0) -> Floats:
         """Ax, from a given row on."""
-        out = np.empty(self.structure.row_count - first_row)
-        multiply(self.structure.indptr[first_row:], self.structure.indices, self.data, x, out)
+        (indptr, indices, data), out = self.matrix, np.empty(len(self.rhs) - first_row)
+        multiply((indptr[first_row:], indices, data), x, out)
         return out
 
     def times_transposed(self, y: Floats, first_row: int = 0) -> Floats:
         """Aᵀy for the rows from a given one on."""
-        tree, out = self.structure, np.zeros(self.structure.column_count)
-        add_transposed(tree.indptr[first_row:], tree.indices, self.data, y, out)
+        (indptr, indices, data), out = self.matrix, np.zeros(len(self._c))
+        add_transposed((indptr[first_row:], indices, data), y, out)
         return out
 
     def influence(self, row: int) -> Floats:
@@ -188,7 +171,7 @@ class Factor:
 
     def row_variance(self, row: int) -> float:
         """a (AᵀWA)⁻¹ aᵀ as a sum of squares along the row's path, free of cancellation."""
-        return float(shift_value(row, 0.0, *self._path)[1])
+        return float(shift_value(row, 0.0, self.walk)[1])
 
     @property
     def known_variances(self) -> Variances | None:

@@ -6,7 +6,7 @@ of A lies within one front, so a Z aᵀ is taken while that front is at hand, an
 
 from gridtrack.arrays import Floats, Ints
 from gridtrack.compiled import kernel, unsigned
-from gridtrack.givens.dense import clear
+from gridtrack.givens.dense import clear_lanes
 from gridtrack.givens.simd import LANES, combine, load, store
 from gridtrack.givens.symbolic import (
     COLUMNS_AT,
@@ -41,7 +41,7 @@ def sparse_inverse(
         size, at, parent = fronts[front, SIZE], fronts[front, STACK_AT], fronts[front, PARENT]
         pivots, slots = fronts[front, PIVOTS], unsigned(fronts[front, COLUMNS_AT])
         length = line_length(size)
-        clear(z, at, size * length)
+        clear_lanes(z, at, size * length)
         for i in range(pivots, size):
             source = fronts[parent, STACK_AT]
             source += parent_slot[slots + unsigned(i)] * line_length(fronts[parent, SIZE])

@@ -11,8 +11,8 @@ and then its n values of d. Whatever stands on or left of a line's diagonal is n
 import numpy as np
 
 from gridtrack.arrays import Floats, Ints
-from gridtrack.compiled import inlined, kernel, unsigned
-from gridtrack.givens.dense import clear, copy
+from gridtrack.compiled import allocating, inlined, unsigned
+from gridtrack.givens.dense import clear_lanes, copy
 from gridtrack.givens.simd import LANES, combine, load, store
 from gridtrack.givens.symbolic import (
     COLUMNS_AT,
@@ -70,7 +70,7 @@ def _absorb(
     return left, rotations
 
 
-@kernel
+@allocating
 def merge_rows(
     fronts: Ints,
     parent_slot: Ints,
@@ -93,17 +93,18 @@ def merge_rows(
         size, at, parent = fronts[front, SIZE], fronts[front, STACK_AT], fronts[front, PARENT]
         length, pivots = line_length(size), fronts[front, PIVOTS]
         if not begun[front]:
-            clear(stack, at, size * (length + 1))
-        for first in range(fronts[front, ROWS_AT], fronts[front + 1, ROWS_AT], BATCH):
-            count = min(BATCH, fronts[front + 1, ROWS_AT] - first)
-            clear(batch, 0, count * length)
-            for k in range(count):
-                row = rows[first + k]
+            clear_lanes(stack, at, size * (length + 1))
+        count = 0
+        for place in range(fronts[front, ROWS_AT], fronts[front + 1, ROWS_AT]):
+            row, to = rows[place], count * length
+            if weight[row] > 0.0:
+                clear_lanes(batch, to, length)
                 for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
-                    batch[unsigned(k * length + slot[entry])] += data[entry]
-                batch[k * length + size], turns[k, _WEIGHT] = rhs[row], weight[row]
-            left, made = _absorb(stack, at, size, batch, turns, count, 0)
-            objective, rotations = objective + left, rotations + made
+                    batch[unsigned(to + slot[entry])] += data[entry]
+                batch[to + size], turns[count, _WEIGHT], count = rhs[row], weight[row], count + 1
+            if count == BATCH or (count and place == fronts[front + 1, ROWS_AT] - 1):
+                left, made = _absorb(stack, at, size, batch, turns, count, 0)
+                objective, rotations, count = objective + left, rotations + made, 0
 
         for k in range(pivots):
             line, pivot = at + k * length, fronts[front, FIRST] + k
@@ -116,7 +117,7 @@ def merge_rows(
         above_length, slots = line_length(above), fronts[front, COLUMNS_AT]
         is_first_child, begun[parent] = not begun[parent], True
         if is_first_child:
-            clear(stack, above_at, above * (above_length + 1))
+            clear_lanes(stack, above_at, above * (above_length + 1))
         count = start = 0
         for k in range(pivots, size):
             line, own_slot = at + k * length, parent_slot[slots + k]
@@ -130,7 +131,7 @@ def merge_rows(
                     to = count * above_length
                     if count == 0:
                         start = own_slot
-                    clear(batch, to, above_length)
+                    clear_lanes(batch, to, above_length)
                     batch[to + own_slot], turns[count, _WEIGHT] = 1.0, line_weight
                     _spread(batch, to, above, stack, line, size, k, parent_slot, slots)
                     count += 1

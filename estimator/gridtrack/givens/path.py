@@ -4,19 +4,24 @@
 """
 
 from gridtrack.arrays import Floats, Ints
-from gridtrack.compiled import inlined, kernel
-from gridtrack.givens.dense import clear, dot, rotate
-from gridtrack.givens.simd import LANES, combine, load, store
-from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PARENT, PIVOTS, SIZE, U_AT, line_length
+from gridtrack.compiled import inlined, kernel, unsigned
+from gridtrack.givens.dense import clear_lanes, dot, rotate
+from gridtrack.givens.substitute import take_multiple
+from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PARENT, PIVOTS, SIZE, U_AT
 
 # What is left of a dependent row is rounding error. Below this share of the row's length it must
 # not fill an empty pivot.
 _ROUNDING = 1e-11
+_LEAST_REDUNDANCY = 1e-6  # for a row's residual to be given a score
+
+# The fronts, their parent slots, each row's front, and A as `indptr`, slots and data; U, D and c;
+# the work space; and the rows' weights and right-hand sides.
+Walk = tuple[Ints, Ints, Ints, Ints, Ints, Floats, Floats, Floats, Floats, Floats, Floats, Floats]
 
 
 @inlined
 def _scatter(work: Floats, size: int, start: int, stop: int, slot: Ints, data: Floats) -> None:
-    clear(work, 0, line_length(size))
+    clear_lanes(work, 0, size)
     for entry in range(start, stop):
         work[slot[entry]] += data[entry]
 
@@ -25,29 +30,17 @@ def _scatter(work: Floats, size: int, start: int, stop: int, slot: Ints, data: F
 def _climb(fronts: Ints, parent_slot: Ints, front: int, work: Floats, at: int) -> int:
     """Move what is left of the row into the parent's vector, and return where that is."""
     above_at = len(work) // 2 - at
-    clear(work, above_at, line_length(fronts[fronts[front, PARENT], SIZE]))
-    slots = fronts[front, COLUMNS_AT]
-    for j in range(fronts[front, PIVOTS], fronts[front, SIZE]):
-        work[above_at + parent_slot[slots + j]] = work[at + j]
+    clear_lanes(work, above_at, fronts[fronts[front, PARENT], SIZE])
+    slots = unsigned(fronts[front, COLUMNS_AT])
+    for j in range(unsigned(fronts[front, PIVOTS]), unsigned(fronts[front, SIZE])):
+        work[unsigned(above_at + parent_slot[slots + j])] = work[unsigned(at) + j]
     return above_at
 
 
 @kernel
-def shift_value(
-    row: int,
-    pull: float,
-    fronts: Ints,
-    parent_slot: Ints,
-    front_of_row: Ints,
-    indptr: Ints,
-    slot: Ints,
-    data: Floats,
-    u: Floats,
-    d: Floats,
-    c: Floats,
-    work: Floats,
-) -> tuple[float, float]:
+def shift_value(row: int, pull: float, walk: Walk) -> tuple[float, float]:
     """With y = U⁻ᵀaᵀ, do c ← c + pull·D⁻¹y. Return a·x as it was before, and a (AᵀWA)⁻¹ aᵀ."""
+    fronts, parent_slot, front_of_row, indptr, slot, data, u, d, c, work, _, _ = walk
     front, at = front_of_row[row], 0
     _scatter(work, fronts[front, SIZE], indptr[row], indptr[row + 1], slot, data)
     fitted = variance = 0.0
@@ -60,11 +53,7 @@ def shift_value(
                 fitted += y * c[pivot]
                 variance += y * scaled
                 c[pivot] += pull * scaled
-                # U is zero up to its diagonal, and what lands past `size` is never read.
-                u_at = fronts[front, U_AT] + k * size
-                for lane in range((k + 1) // LANES * LANES, size, LANES):
-                    rest = combine(-y, load(u, u_at + lane), 1.0, load(work, at + lane))
-                    store(work, at + lane, rest)
+                take_multiple(work, at, y, u, fronts[front, U_AT] + k * size, k, size)
         if fronts[front, PARENT] < 0:
             return fitted, variance
         at = _climb(fronts, parent_slot, front, work, at)
@@ -72,26 +61,28 @@ def shift_value(
 
 
 @kernel
-def rotate_row(
-    row: int,
-    weight: float,
-    rhs: float,
-    fronts: Ints,
-    parent_slot: Ints,
-    front_of_row: Ints,
-    indptr: Ints,
-    slot: Ints,
-    data: Floats,
-    u: Floats,
-    d: Floats,
-    c: Floats,
-    work: Floats,
-) -> tuple[float, bool, int]:
+def replace_value(row: int, new: float, walk: Walk) -> tuple[float, float, float]:
+    """Give a row that is in a new right-hand side.
+
+    Return the change of the residual sum, and the row's old and new score, r²/Ω.
+    """
+    weight, rhs = walk[-2][row], walk[-1]
+    change = new - rhs[row]
+    fitted, variance = shift_value(row, weight * change, walk)
+    redundancy, before, rhs[row] = 1.0 - weight * variance, rhs[row] - fitted, new
+    after = before + change * redundancy
+    scale = weight / redundancy if redundancy > _LEAST_REDUNDANCY else 0.0
+    return weight * change * (before + after), scale * before * before, scale * after * after
+
+
+@kernel
+def rotate_row(row: int, weight: float, rhs: float, walk: Walk) -> tuple[float, bool, int]:
     """Rotate a row in, or out with a negative weight.
 
     Return the change of the residual sum, whether the row filled an empty pivot, and the number of
     rotations.
     """
+    fronts, parent_slot, front_of_row, indptr, slot, data, u, d, c, work, _, _ = walk
     front, at = front_of_row[row], 0
     _scatter(work, fronts[front, SIZE], indptr[row], indptr[row + 1], slot, data)
     rounding = _ROUNDING**2 * abs(weight) * dot(work, 0, work, 0, fronts[front, SIZE])

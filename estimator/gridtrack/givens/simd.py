@@ -65,7 +65,33 @@ def _combine(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
     return _LANES(types.float64, _LANES, types.float64, _LANES), generate
 
 
+def _add_product(_: Any, x: Any, y: Any, more: Any) -> Any:
+    """x·y + more, lane by lane"""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        product = builder.fmul(*arguments[:2], flags=["contract"])
+        return builder.fadd(product, arguments[2], flags=["contract"])
+
+    return _LANES(_LANES, _LANES, _LANES), generate
+
+
+def _zeros(_: Any) -> Any:
+    return _LANES(), lambda *_: _VECTOR(None)
+
+
+def _sum(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        lanes, half = arguments[0], LANES
+        while half := half // 2:
+            places = ir.VectorType(ir.IntType(32), LANES)([k ^ half for k in range(LANES)])
+            lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, places))
+        return builder.extract_element(lanes, ir.IntType(32)(0))
+
+    return types.float64(_LANES), generate
+
+
 load, store, combine = map(intrinsic, (_load, _store, _combine))
+add_product, zeros, sum_of = map(intrinsic, (_add_product, _zeros, _sum))
 
 
 def aligned(count: int) -> Floats:

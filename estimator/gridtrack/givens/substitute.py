@@ -1,86 +1,136 @@
 """Triangular solves with the factor, in pivot order, and products with A. All work in place."""
 
-import numpy as np
-
 from gridtrack.arrays import Floats, Ints
-from gridtrack.compiled import kernel, unsigned
+from gridtrack.compiled import inlined, kernel, unsigned
+from gridtrack.givens.dense import clear_lanes
+from gridtrack.givens.simd import LANES, add_product, combine, load, store, sum_of, zeros
 from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PIVOTS, SIZE, U_AT
 
-Triangle = tuple[Ints, Ints, Ints, Floats, Floats]  # fronts, columns, pivot order, U and D
+Matrix = tuple[Ints, Ints, Floats]  # in compressed rows
+# Fronts, their columns, the pivot order, U, D, and room for one front's vector.
+Triangle = tuple[Ints, Ints, Ints, Floats, Floats, Floats]
+
+
+@inlined
+def take_multiple(work: Floats, at: int, y: float, u: Floats, u_at: int, k: int, size: int) -> None:
+    """Subtract y times a front's line k. U is zero up to its diagonal, and what lands past `size`
+    is never read."""
+    for lane in range((k + 1) // LANES * LANES, size, LANES):
+        store(work, at + lane, combine(-y, load(u, u_at + lane), 1.0, load(work, at + lane)))
 
 
 @kernel
-def forward(fronts: Ints, columns: Ints, u: Floats, d: Floats, x: Floats) -> None:
+def forward(triangle: Triangle, x: Floats) -> None:
     """x ← D⁻¹U⁻ᵀx, with 0 at empty pivots."""
+    fronts, columns, _, u, d, work = triangle
     for front in range(len(fronts) - 1):
-        size, at = unsigned(fronts[front, SIZE]), unsigned(fronts[front, COLUMNS_AT])
-        for k in range(unsigned(fronts[front, PIVOTS])):
-            pivot = unsigned(fronts[front, FIRST]) + k
-            y = x[pivot]
-            if y != 0.0:
-                line = unsigned(fronts[front, U_AT]) + k * size
-                for j in range(k + unsigned(1), size):
-                    x[unsigned(columns[at + j])] -= y * u[line + j]
-                x[pivot] = y / d[pivot] if d[pivot] > 0.0 else 0.0
+        size, at = fronts[front, SIZE], unsigned(fronts[front, COLUMNS_AT])
+        pivots, first = fronts[front, PIVOTS], unsigned(fronts[front, FIRST])
+        clear_lanes(work, 0, size)
+        for k in range(pivots):
+            pivot = first + unsigned(k)
+            y = x[pivot] + work[k]
+            take_multiple(work, 0, y, u, fronts[front, U_AT] + k * size, k, size)
+            x[pivot] = y / d[pivot] if d[pivot] > 0.0 else 0.0
+        for j in range(unsigned(pivots), unsigned(size)):
+            x[unsigned(columns[at + j])] += work[j]
 
 
 @kernel
-def backward(fronts: Ints, columns: Ints, u: Floats, x: Floats) -> None:
+def backward(triangle: Triangle, x: Floats) -> None:
     """x ← U⁻¹x"""
+    fronts, columns, _, u, _, work = triangle
     for front in range(len(fronts) - 2, -1, -1):
-        size, at = unsigned(fronts[front, SIZE]), unsigned(fronts[front, COLUMNS_AT])
-        for k in range(fronts[front, PIVOTS] - 1, -1, -1):
-            line = unsigned(fronts[front, U_AT] + k * fronts[front, SIZE])
-            total = 0.0
-            for j in range(unsigned(k + 1), size):
-                total += u[line + j] * x[unsigned(columns[at + j])]
-            x[fronts[front, FIRST] + k] -= total
+        size, at = fronts[front, SIZE], unsigned(fronts[front, COLUMNS_AT])
+        pivots, first = fronts[front, PIVOTS], unsigned(fronts[front, FIRST])
+        clear_lanes(work, 0, size)
+        for j in range(unsigned(pivots), unsigned(size)):
+            work[j] = x[unsigned(columns[at + j])]
+        # A vector's worth of pivots at a time, so that their long sums do not wait on each other.
+        for low in range((pivots - 1) // LANES * LANES, -1, -LANES):
+            high = min(low + LANES, pivots)
+            for k in range(high - 1, low - 1, -1):
+                line, later = fronts[front, U_AT] + k * size, zeros()
+                for lane in range(high // LANES * LANES, size, LANES):
+                    later = add_product(load(u, line + lane), load(work, lane), later)
+                value = x[first + unsigned(k)] - sum_of(later)
+                for j in range(high - 1, k, -1):
+                    value -= u[unsigned(line + j)] * x[first + unsigned(j)]
+                x[first + unsigned(k)] = value
+            for k in range(unsigned(low), unsigned(high)):
+                work[k] = x[first + k]
 
 
 @kernel
-def multiply(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats) -> None:
+def back_substitute(triangle: Triangle, by_pivot: Floats, out: Floats) -> None:
+    """out ← U⁻¹ by_pivot, in the columns' order. It uses up `by_pivot`."""
+    backward(triangle, by_pivot)
+    for pivot, column in enumerate(triangle[2]):
+        out[unsigned(column)] = by_pivot[pivot]
+
+
+@kernel
+def solve(triangle: Triangle, gradient: Floats, by_pivot: Floats, out: Floats) -> None:
+    """out ← (UᵀDU)⁻¹ gradient; the two may be one array. `by_pivot` is work space."""
+    for pivot, column in enumerate(triangle[2]):
+        by_pivot[pivot] = gradient[unsigned(column)]
+    forward(triangle, by_pivot)
+    back_substitute(triangle, by_pivot, out)
+
+
+@inlined
+def row_times(matrix: Matrix, row: int, x: Floats) -> float:
+    (indptr, indices, data), total = matrix, 0.0
+    for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+        total += data[entry] * x[unsigned(indices[entry])]
+    return total
+
+
+@inlined
+def add_row(matrix: Matrix, row: int, scale: float, out: Floats) -> None:
+    indptr, indices, data = matrix
+    if scale != 0.0:
+        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+            out[unsigned(indices[entry])] += scale * data[entry]
+
+
+@kernel
+def multiply(matrix: Matrix, x: Floats, out: Floats) -> None:
     """out ← Ax"""
     for row in range(len(out)):
-        total = 0.0
-        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
-            total += data[entry] * x[unsigned(indices[entry])]
-        out[row] = total
+        out[row] = row_times(matrix, row, x)
 
 
 @kernel
-def add_transposed(indptr: Ints, indices: Ints, data: Floats, y: Floats, out: Floats) -> None:
+def add_transposed(matrix: Matrix, y: Floats, out: Floats) -> None:
     """out ← out + Aᵀy"""
     for row in range(len(y)):
-        scale = y[row]
-        if scale != 0.0:
-            for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
-                out[unsigned(indices[entry])] += scale * data[entry]
+        add_row(matrix, row, y[row], out)
 
 
 @kernel
 def replace_values(
-    rows: Ints,
-    new: Floats,
+    matrix: Matrix,
     weight: Floats,
-    rhs: Floats,
-    c: Floats,
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
+    old: Floats,
+    new: Floats,
     triangle: Triangle,
+    c: Floats,
+    work: Floats,
 ) -> float:
-    """Give distinct rows new right-hand sides. Return the change of the objective."""
-    fronts, columns, order, u, d = triangle
-    pull, gradient, shift, change = np.zeros(len(rhs)), np.zeros(len(c)), np.empty(len(c)), 0.0
-    for k in range(len(rows)):
-        row = rows[k]
-        pull[row] = weight[row] * (new[k] - rhs[row])
-        change += pull[row] * (new[k] + rhs[row])
-        rhs[row] = new[k]
-    add_transposed(indptr, indices, data, pull, gradient)
-    for pivot in range(len(c)):
-        shift[pivot] = gradient[order[pivot]]
-    forward(fronts, columns, u, d, shift)
+    """Make c follow new right-hand sides, and return the change of the residual sum.
+
+    `work` has two lines by column.
+    """
+    gradient, shift, d, change = work[0], work[1], triangle[4], 0.0
+    gradient[:] = 0.0
+    for row in range(len(new)):
+        pull = weight[row] * (new[row] - old[row])
+        add_row(matrix, row, pull, gradient)
+        change += pull * (new[row] + old[row])
+    for pivot, column in enumerate(triangle[2]):
+        shift[pivot] = gradient[unsigned(column)]
+    forward(triangle, shift)
     for pivot in range(len(c)):
         change -= d[pivot] * shift[pivot] * (2 * c[pivot] + shift[pivot])
         c[pivot] += shift[pivot]

@@ -1,6 +1,6 @@
 """Where the factor of AᵀA has entries, as a tree of dense fronts.
 
-A front is a run of consecutive pivots that share one pattern, with the later columns that they
+A front is a run of consecutive pivots of nearly one pattern, with the later columns that they
 touch. Fronts are numbered children first. Every row of A lies within the front of its first column,
 and the columns of a front past its pivots lie within its parent.
 """
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtrack.arrays import Ints
-from gridtrack.compiled import inlined, kernel
+from gridtrack.compiled import allocating, filled, inlined, kernel, unsigned
 from gridtrack.givens.simd import LANES
 
 # Columns of the table of fronts.
@@ -22,6 +22,9 @@ U_AT = 4  # start of its PIVOTS × SIZE block of U
 PARENT = 5  # -1 at a root
 ROWS_AT = 6  # start in `rows`
 STACK_AT = 7  # start of a work area, SIZE + 1 lines long, that overlaps no ancestor's
+# A pivot joins the front above it at the price of so many stored zeros, and this share of the
+# front's size. Arithmetic on those costs less than passing from one front to the next.
+_ZEROS, _ZERO_SHARE = 5, 0.2
 
 
 @inlined
@@ -57,52 +60,9 @@ class Structure:
 
 def analyse(indptr: Ints, indices: Ints, order: Ints) -> Structure:
     """Analyse A, in compressed rows of which none is empty, for a given column order."""
-    count = len(order)
-    _, starts, leaders = _by_column(indptr, _inverse(order)[indices], count)
-    tree = _elimination_tree(starts, leaders)
-    postorder = _postorder(tree)
-    order = order[postorder]
-    parent = np.append(_inverse(postorder), -1)[tree[postorder]]
-    pivots = _inverse(order)[indices]
-    leader, starts, leaders = _by_column(indptr, pivots, count)
-
-    length = np.zeros(count, np.int64)
-    _trace_patterns(parent, starts, leaders, np.full(count, -1), length, np.empty(0, np.int64))
-    begins = np.ones(count, np.bool_)
-    begins[1:] = (parent[:-1] != np.arange(1, count)) | (length[:-1] != length[1:] + 1)
-    first = np.flatnonzero(begins)
-    front_of_pivot = np.append(np.cumsum(begins) - 1, -1)
-    front_of_row = front_of_pivot[leader]
-
-    fronts = np.zeros((len(first) + 1, 8), np.int64)
-    table = fronts[:-1]
-    table[:, FIRST], table[:, SIZE] = first, length[first]
-    table[:, PIVOTS] = np.diff(first, append=count)
-    table[:, PARENT] = front_of_pivot[parent[first + table[:, PIVOTS] - 1]]
-    fronts[1:, COLUMNS_AT] = np.cumsum(table[:, SIZE])
-    fronts[1:, U_AT] = np.cumsum(table[:, SIZE] * table[:, PIVOTS])
-    fronts[1:, ROWS_AT] = np.cumsum(np.bincount(front_of_row, minlength=len(first)))
-
-    columns = np.empty(fronts[-1, COLUMNS_AT], np.int64)
-    write_at = np.full(count, -1)
-    write_at[first] = table[:, COLUMNS_AT]
-    _trace_patterns(parent, starts, leaders, write_at, np.zeros(count, np.int64), columns)
-    rows = np.sort(leader * len(leader) + np.arange(len(leader))) % len(leader)  # a fast argsort
-    parent_slot, slot = _link(fronts, columns, rows, indptr, pivots, count)
-    widest = int(fronts[:, SIZE].max())
-    return Structure(
-        indptr,
-        indices,
-        order,
-        fronts,
-        columns,
-        parent_slot,
-        rows,
-        front_of_row,
-        slot,
-        widest,
-        _place_on_stack(fronts),
-    )
+    tables = _analyse(indptr, indices, order)
+    fronts = tables[1]
+    return Structure(indptr, indices, *tables, int(fronts[:, SIZE].max()), _place_on_stack(fronts))
 
 
 def in_pairs(blocks: Structure) -> Structure:
@@ -123,36 +83,72 @@ def in_pairs(blocks: Structure) -> Structure:
     )
 
 
-def _inverse(permutation: Ints) -> Ints:
-    inverse = np.empty(len(permutation), np.int64)
-    inverse[permutation] = np.arange(len(permutation))
-    return inverse
+@allocating
+def _analyse(
+    indptr: Ints, indices: Ints, given: Ints
+) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints, Ints]:
+    count, row_count = len(given), len(indptr) - 1
+    leader, starts, leaders = _by_column(indptr, indices, given)
+    tree, length, none = _elimination_tree(starts, leaders), filled(count, 0), filled(count, -1)
+    _trace_patterns(tree, starts, leaders, none, length, none[:0])
+    place = _postorder(tree, length)
+    order, parent, size = filled(count, 0), filled(count, 0), filled(count, 0)
+    for old in range(count):
+        order[place[old]], size[place[old]] = given[old], length[old]
+        parent[place[old]] = place[tree[old]] if tree[old] >= 0 else -1
+    fronts, front_of_pivot = _form_fronts(parent, size)
+    leader, starts, leaders = _by_column(indptr, indices, order)
+
+    columns, write_at = filled(fronts[-1, COLUMNS_AT], 0), none
+    for front in range(len(fronts) - 1):
+        first, pivots, at = fronts[front, FIRST], fronts[front, PIVOTS], fronts[front, COLUMNS_AT]
+        write_at[first + pivots - 1] = at + pivots - 1
+        for k in range(pivots):
+            columns[at + k] = first + k
+    _trace_patterns(parent, starts, leaders, write_at, filled(count, 0), columns)
+
+    rows, front_of_row, row_at = filled(row_count, 0), filled(row_count, 0), filled(count + 1, 0)
+    for row in range(row_count):
+        front_of_row[row] = front_of_pivot[leader[row]]
+        row_at[leader[row] + 1] += 1
+    for pivot in range(count):
+        row_at[pivot + 1] += row_at[pivot]
+        fronts[front_of_pivot[pivot] + 1, ROWS_AT] = row_at[pivot + 1]
+    for row in range(row_count):
+        rows[row_at[leader[row]]] = row
+        row_at[leader[row]] += 1
+    parent_slot, slot = filled(len(columns), 0), np.empty(len(indices), np.int64)
+    _link(fronts, columns, order, rows, indptr, indices, row_at, parent_slot, slot)
+    return order, fronts, columns, parent_slot, rows, front_of_row, slot
 
 
-@kernel
-def _by_column(indptr: Ints, pivots: Ints, count: int) -> tuple[Ints, Ints, Ints]:
+@allocating
+def _by_column(indptr: Ints, indices: Ints, order: Ints) -> tuple[Ints, Ints, Ints]:
     """Each row's first pivot, and those grouped by every pivot that the row touches."""
-    starts = np.zeros(count + 2, np.int64)
-    for pivot in pivots:
-        starts[pivot + 2] += 1
+    count = len(order)
+    starts, pivot_of = filled(count + 2, 0), filled(count, 0)
+    for pivot in range(count):
+        pivot_of[order[pivot]] = pivot
+    for column in indices:
+        starts[pivot_of[column] + 2] += 1
     for pivot in range(count):
         starts[pivot + 2] += starts[pivot + 1]
-    leader = np.empty(len(indptr) - 1, np.int64)
-    leaders = np.empty(len(pivots), np.int64)
+    leader, leaders = np.empty(len(indptr) - 1, np.int64), np.empty(len(indices), np.int64)
     for row in range(len(leader)):
-        leader[row] = count
-        for entry in range(indptr[row], indptr[row + 1]):
-            leader[row] = min(leader[row], pivots[entry])
-        for entry in range(indptr[row], indptr[row + 1]):
-            leaders[starts[pivots[entry] + 1]] = leader[row]
-            starts[pivots[entry] + 1] += 1
+        first = count
+        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+            first = min(first, pivot_of[unsigned(indices[entry])])
+        leader[row] = first
+        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+            after = unsigned(pivot_of[unsigned(indices[entry])] + 1)
+            leaders[unsigned(starts[after])] = first
+            starts[after] += 1
     return leader, starts[:-1], leaders
 
 
-@kernel
+@allocating
 def _elimination_tree(starts: Ints, leaders: Ints) -> Ints:
-    parent = np.zeros(len(starts) - 1, np.int64) - 1
-    shortcut = parent.copy()
+    parent, shortcut = filled(len(starts) - 1, -1), filled(len(starts) - 1, -1)
     for pivot in range(len(parent)):
         for entry in range(starts[pivot], starts[pivot + 1]):
             below = leaders[entry]
@@ -165,28 +161,34 @@ def _elimination_tree(starts: Ints, leaders: Ints) -> Ints:
     return parent
 
 
-@kernel
-def _postorder(parent: Ints) -> Ints:
-    """Give each subtree a run of places, with its root last. Parents follow their children."""
+@allocating
+def _postorder(parent: Ints, length: Ints) -> Ints:
+    """Each pivot's new place: a subtree is a run with its root last, and next to that stands the
+    child with the longest pattern, which can best share its front."""
     count = len(parent)
-    size = np.zeros(count + 1, np.int64) + 1
+    size, longest = filled(count + 1, 1), filled(count + 1, -1)  # the last serve the roots
     for pivot in range(count):
         size[parent[pivot]] += size[pivot]
-    free_below = np.zeros(count + 1, np.int64) + count  # the extra entry serves the roots
-    order = np.empty(count, np.int64)
+        if longest[parent[pivot]] < 0 or length[pivot] >= length[longest[parent[pivot]]]:
+            longest[parent[pivot]] = pivot
+    place, free_below = filled(count + 1, count), filled(count + 1, count - size[longest[-1]])
     for pivot in range(count - 1, -1, -1):
-        free_below[pivot] = free_below[parent[pivot]] - 1
-        free_below[parent[pivot]] -= size[pivot]
-        order[free_below[pivot]] = pivot
-    return order
+        above = parent[pivot]
+        if longest[above] == pivot:
+            place[pivot] = place[above] - 1
+        else:
+            place[pivot] = free_below[above] - 1
+            free_below[above] -= size[pivot]
+        free_below[pivot] = place[pivot] - (size[longest[pivot]] if longest[pivot] >= 0 else 0)
+    return place
 
 
-@kernel
+@allocating
 def _trace_patterns(
     parent: Ints, starts: Ints, leaders: Ints, write_at: Ints, length: Ints, columns: Ints
 ) -> None:
     """Count each row of U, and list its columns where `write_at` gives a place."""
-    seen_by = np.zeros(len(parent), np.int64) - 1
+    seen_by = filled(len(parent), -1)
     for column in range(len(parent)):
         for entry in range(starts[column] - 1, starts[column + 1]):
             pivot = column if entry < starts[column] else leaders[entry]
@@ -199,13 +201,42 @@ def _trace_patterns(
                     pivot = parent[pivot]
 
 
+@allocating
+def _form_fronts(parent: Ints, length: Ints) -> tuple[Ints, Ints]:
+    """The table without its rows and work areas, and each pivot's front."""
+    count = len(parent)
+    last, found, size = filled(count + 1, 0), 0, 0
+    for pivot in range(count - 1, -1, -1):
+        is_beneath = found > 0 and 0 <= parent[pivot] <= last[found - 1]
+        if is_beneath and size + 1 - length[pivot] <= _ZEROS + _ZERO_SHARE * length[pivot]:
+            size += 1
+        else:
+            last[found], found, size = pivot, found + 1, length[pivot]
+    fronts, front_of_pivot = np.zeros((found + 1, 8), np.int64), filled(count + 1, -1)
+    for front in range(found):
+        first, top = fronts[front, FIRST], last[found - 1 - front]
+        front_of_pivot[first : top + 1] = front
+        pivots, size = top + 1 - first, top - first + length[top]
+        fronts[front, PIVOTS], fronts[front, SIZE], fronts[front + 1, FIRST] = pivots, size, top + 1
+        fronts[front + 1, COLUMNS_AT] = fronts[front, COLUMNS_AT] + size
+        fronts[front + 1, U_AT] = fronts[front, U_AT] + pivots * size
+    for front in range(found):
+        fronts[front, PARENT] = front_of_pivot[parent[last[found - 1 - front]]]
+    return fronts, front_of_pivot
+
+
 @kernel
 def _link(
-    fronts: Ints, columns: Ints, rows: Ints, indptr: Ints, pivots: Ints, count: int
-) -> tuple[Ints, Ints]:
-    parent_slot = np.zeros(len(columns), np.int64)
-    slot = np.empty(len(pivots), np.int64)
-    place = np.empty(count, np.int64)
+    fronts: Ints,
+    columns: Ints,
+    order: Ints,
+    rows: Ints,
+    indptr: Ints,
+    indices: Ints,
+    work: Ints,
+    parent_slot: Ints,
+    slot: Ints,
+) -> None:
     for front in range(len(fronts) - 2, -1, -1):
         at, size, parent = fronts[front, COLUMNS_AT], fronts[front, SIZE], fronts[front, PARENT]
         if parent >= 0:
@@ -215,17 +246,16 @@ def _link(
                     found += 1
                 parent_slot[own] = found
         for own in range(size):
-            place[columns[at + own]] = own
+            work[order[columns[at + own]]] = own
         for row in rows[fronts[front, ROWS_AT] : fronts[front + 1, ROWS_AT]]:
-            for entry in range(indptr[row], indptr[row + 1]):
-                slot[entry] = place[pivots[entry]]
-    return parent_slot, slot
+            for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+                slot[entry] = work[unsigned(indices[entry])]
 
 
-@kernel
+@allocating
 def _place_on_stack(fronts: Ints) -> int:
     """Put each front's work area after its parent's, and return the room that all need."""
-    ends = np.zeros(len(fronts), np.int64)  # the extra entry serves the roots
+    ends = filled(len(fronts), 0)  # the extra entry serves the roots
     room = 0
     for front in range(len(fronts) - 2, -1, -1):
         size, fronts[front, STACK_AT] = fronts[front, SIZE], ends[fronts[front, PARENT]]
@@ -234,9 +264,10 @@ def _place_on_stack(fronts: Ints) -> int:
     return room
 
 
+@allocating
 def _paired(blocks: Ints) -> Ints:
     """2b and 2b + 1 for each b."""
     both = np.empty(2 * len(blocks), np.int64)
-    both[0::2] = 2 * blocks
-    both[1::2] = both[0::2] + 1
+    for k in range(len(blocks)):
+        both[2 * k], both[2 * k + 1] = 2 * blocks[k], 2 * blocks[k] + 1
     return both

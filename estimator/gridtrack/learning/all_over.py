@@ -59,8 +59,7 @@ class AllOver(Remembers):
 
     def study(self, solve: Solve, dof: int) -> None:
         """After each block."""
-        self._blocks, newest = self._blocks + 1, self._history.pooled()[0]
-        excess = float(newest @ newest) / (np.count_nonzero(newest) or 1) - 1
+        self._blocks, excess = self._blocks + 1, self._history.newest_mean_score - 1
         if self._blocks < self._due_at:
             return
         if SPREAD in self._corrections.found:

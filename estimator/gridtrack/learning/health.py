@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import chdtr, chdtri
 
-from gridtrack.arrays import Floats
+from gridtrack.arrays import Floats, Ints
+from gridtrack.compiled import inlined, kernel
 from gridtrack.diagnosis.corrections import ALL_NOISE, Correction, Key
 from gridtrack.learning.watch import ROUGH_CLIP, Watch
 from gridtrack.memory import Remembers
@@ -94,28 +95,57 @@ class Noise(Remembers):
         self, watch: Watch, solution: Solution, found: dict[Key, Correction], limit: float
     ) -> bool:
         """Change at most one point's factor in `found`, since its neighbours look rough too."""
-        self._pairs[:] = _FORGETTING * self._pairs + watch.pairs
-        self._clipped[:] = _FORGETTING * self._clipped + watch.clipped
-        dof = np.maximum(self._pairs / _OVERLAP, 1)
-        mean = np.where(self._pairs > 1, self._clipped / np.maximum(self._pairs, 1), 1.0)
-        # Twice the log of the likelihood ratio of a variance.
-        surprise = dof * (mean - 1 - np.log(np.maximum(mean, 1e-9)))
-        corrected = [row for what, row in found if what == "noise" and (what, row) != ALL_NOISE]
-        score = surprise * (mean > 1)
-        score[corrected] = 2 * surprise[corrected]
-        if not score[row := int(score.argmax())] > limit:
+        corrected = np.array(
+            [key[1] for key in found if key[0] == "noise" and key != ALL_NOISE], np.int64
+        )
+        row = _roughest(watch.pairs, watch.clipped, self._pairs, self._clipped, corrected, limit)
+        if row < 0:
             return False
-        key = ("noise", row)
-        ratio = float(np.interp(mean[row], _CLIPPED_MEANS, _SCALES))
+        key, dof = ("noise", row), max(self._pairs[row] / _OVERLAP, 1)
+        ratio = float(np.interp(self._clipped[row] / self._pairs[row], _CLIPPED_MEANS, _SCALES))
         variance = 1 + (ratio - 1) / _own_share(solution, row)
         factor = np.sqrt(max(variance, 1e-3)) * (found[key].size if key in found else 1.0)
         if factor > _LEAST_FACTOR:
             told = found[key].told if key in found else None
-            found[key] = Correction(float(factor), float(factor / np.sqrt(dof[row])), told=told)
+            found[key] = Correction(float(factor), float(factor / np.sqrt(dof)), told=told)
         elif found.pop(key, None) is None:
             return False
         self.forget()
         return True
+
+
+@inlined
+def _surprise(pairs: float, clipped: float) -> float:
+    """Twice the log of the likelihood ratio of a variance."""
+    mean = clipped / pairs if pairs > 1 else 1.0
+    return float(max(pairs / _OVERLAP, 1.0) * (mean - 1 - np.log(max(mean, 1e-9))))
+
+
+@kernel
+def _roughest(
+    new_pairs: Floats,
+    new_clipped: Floats,
+    pairs: Floats,
+    clipped: Floats,
+    corrected: Ints,
+    limit: float,
+) -> int:
+    """Add a block's sums. Return the point most surely off its σ, or -1 if none is past the limit.
+
+    One that has been corrected may be off either way, and needs half the evidence.
+    """
+    worst = -1
+    for row in range(len(pairs)):
+        pairs[row] = _FORGETTING * pairs[row] + new_pairs[row]
+        clipped[row] = _FORGETTING * clipped[row] + new_clipped[row]
+        excess = max(clipped[row] - pairs[row], 0.0)
+        # Its square bounds the surprise, which spares nearly every logarithm.
+        if excess * excess > limit * pairs[row] and _surprise(pairs[row], clipped[row]) > limit:
+            worst, limit = row, _surprise(pairs[row], clipped[row])
+    for row in corrected:
+        if 2 * _surprise(pairs[row], clipped[row]) > limit:
+            worst, limit = row, 2 * _surprise(pairs[row], clipped[row])
+    return worst
 
 
 def _own_share(solution: Solution, row: int) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridtrack.arrays import Floats
+from gridtrack.compiled import kernel
 from gridtrack.diagnosis.corrections import Corrections
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.learning.watch import Block
@@ -16,7 +17,7 @@ from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.solver import Solver
 
 BLOCK_REPORTS, MOST_BLOCKS = 10, 10  # so a study sees the last hundred reports of each point
-_FORGETTING = np.array([[0.0], [0.65], [0.9]])  # sums over about one, three and ten blocks
+_FORGETTING = (0.0, 0.65, 0.9)  # sums over about one, three and ten blocks
 
 
 class History(Remembers):
@@ -24,14 +25,15 @@ class History(Remembers):
         self._corrections = corrections
         self.blocks: list[Block] = []
         self._totals, self._variances = np.zeros((2, len(_FORGETTING), len(corrections.points)))
+        self.largest_score = self.newest_mean_score = 0.0  # of the squares of `pooled`
 
-    def add(self, block: Block, total: Floats, count: Floats) -> None:
+    def add(self, block: Block, total: Floats, count: Floats, widening: float) -> None:
         self.blocks = [*self.blocks[1 - MOST_BLOCKS :], block]
-        self._sum_up(total, count)
+        self._sum_up(total, count, widening)
 
     def keep_last(self, count: int) -> None:
         self.blocks = self.blocks[len(self.blocks) - count :]
-        self._totals[:] = self._variances[:] = 0.0
+        self._totals[:] = self._variances[:] = self.largest_score = self.newest_mean_score = 0.0
 
     def sum_again(self, solved: list[Evidence]) -> None:
         """After the corrections have changed."""
@@ -40,9 +42,9 @@ class History(Remembers):
             solution, points = evidence.solution, evidence.solution.problem.meters
             self._sum_up((solution.normalized * solution.used)[points], np.ones(points.stop))
 
-    def _sum_up(self, total: Floats, count: Floats) -> None:
-        self._totals = _FORGETTING * self._totals + total / np.sqrt(np.maximum(count, 1))
-        self._variances = _FORGETTING**2 * self._variances + 1
+    def _sum_up(self, total: Floats, count: Floats, widening: float = 1.0) -> None:
+        sums = _add_block(total, count, widening, self._totals, self._variances)
+        self.largest_score, self.newest_mean_score = sums
 
     def pooled(self) -> Floats:
         """By length of run and by point: the normalized residual of its mean."""
@@ -103,3 +105,20 @@ class History(Remembers):
             unpack_into(block.sigma, sigma, points)
             unpack_into(block.positions, positions, Match(switches, switches))
             self.blocks.append(block)
+
+
+@kernel
+def _add_block(
+    total: Floats, count: Floats, widening: float, totals: Floats, variances: Floats
+) -> tuple[float, float]:
+    """Return the largest score of any run, and the mean of this block's."""
+    largest, squares, sampled = 0.0, 0.0, 0
+    for row in range(len(total)):
+        own = total[row] / (widening * np.sqrt(max(count[row], 1.0)))
+        squares, sampled = squares + own * own, sampled + (own != 0)
+        for run, share in enumerate(_FORGETTING):
+            totals[run, row] = share * totals[run, row] + own
+            variances[run, row] = share * share * variances[run, row] + 1
+            if totals[run, row] ** 2 > largest * variances[run, row]:
+                largest = totals[run, row] ** 2 / variances[run, row]
+    return largest, squares / max(sampled, 1)

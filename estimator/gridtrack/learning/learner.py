@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -40,6 +41,7 @@ class Learner(Remembers):
         self._history = History(self._corrections)
         self._tail = _FALSE_SHARE * self._limits.false_alarm_rate / count
         self._price = chi_square_limit(1, self._tail)
+        self._worth_a_look = chi_square_limit(1, _LOOK_RATE / count)
         self._singles = Singles(
             self._corrections, examiner.equipment, self._history, watched, self._price
         )
@@ -90,15 +92,14 @@ class Learner(Remembers):
         self.all_over.see(solution, new)
         if self._reports() >= (_HURRIED_REPORTS if self._flooded else BLOCK_REPORTS):
             self._close(solution)
-            self._study(solver, solution)
+            with suppress(np.linalg.LinAlgError):  # the next block is tried afresh
+                self._study(solver, solution)
             watch.begin(afresh=corrections.parameters is not solution.scan.parameters)
             self._flooded = self._mixed = False
 
     def _is_a_rerun(self) -> bool:
         """A recording that is played in a loop brings the same noise again, which is no bias."""
-        mark = int(
-            self._timeline.latest.sent.view(np.int64).sum()
-        )  # of the bits, so nothing rounds
+        mark = self._watch.mark()
         if mark in self._marks:
             return True
         self._marks[mark] = None
@@ -109,7 +110,7 @@ class Learner(Remembers):
     def _reports(self) -> float:
         """Of the usual point, in this block."""
         watch = self._watch
-        return watch.samples / (np.count_nonzero(watch.count) or 1) + 1 / 2 if watch.samples else 0
+        return watch.samples / (watch.counted or 1) + 1 / 2 if watch.samples else 0
 
     def _close_early(self, last: Solution | None) -> None:
         if last and self._reports() >= _HURRIED_REPORTS:
@@ -123,7 +124,7 @@ class Learner(Remembers):
         if corrections.found:
             sigma /= corrections.calibration(corrections.found)[2]
         block = watch.close(last, sigma, self._reported, MOST_BLOCKS)
-        self._history.add(block, watch.total / widening, watch.count)
+        self._history.add(block, watch.total, watch.count, widening)
         self._blocks_seen += 1
 
     def _study(self, solver: Solver, like: Solution) -> None:
@@ -133,10 +134,9 @@ class Learner(Remembers):
         self.all_over.study(partial(history.solve, solver, like), like.dof)
         if self.all_over.hides_single_faults or not history.blocks:
             return
-        pooled = history.pooled()
-        stands_out = (pooled**2).max() > chi_square_limit(1, _LOOK_RATE / pooled.shape[1])
+        stands_out = history.largest_score > self._worth_a_look
         keys = self._singles.nominees(like) if stands_out else []
-        is_gross = (history.blocks[-1].sigma < 0)[self._watch.watched].any()
+        is_gross = self._watch.has_gross
         is_due = (self._corrections.sized or is_gross) and self._blocks_seen >= self._revisit_at
         if keys or is_due:
             self._singles.study(

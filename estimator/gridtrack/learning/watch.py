@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats
+from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import kernel
 from gridtrack.memory import Remembers
 from gridtrack.model.settings import Device, Position
@@ -46,7 +46,7 @@ class Watch(Remembers):
         ),
         *("_last", "_sent", "finest", "repeats", "stuck_squares", "stuck_sum"),
     )
-    PLAIN = ("samples",)
+    PLAIN = ("samples", "counted")
 
     def __init__(self, latest: Latest, watched: Bools) -> None:
         self._latest, self.watched = latest, watched
@@ -59,46 +59,39 @@ class Watch(Remembers):
         # The smallest change so far, and the present run of one value.
         self._sent, self.finest, self.repeats, self.stuck_squares, self.stuck_sum = table[_SENT:]
         self._last[:] = self._sent[:] = np.nan
-        self.samples, self.scans = 0, 0
+        self.samples = self.scans = self.counted = 0  # the last: points that have a sample
+        self.has_gross = False  # the last block holds a point that was blamed
+        self._sent_bits = latest.sent.view(np.int64)  # so that nothing rounds
         self._state_sum: Floats | float = 0.0
 
     def add(self, solution: Solution, new: Bools, x: Floats, limit: float) -> None:
         """Past `limit`, a normalized residual is the point's own fault. In a flood, none is."""
-        self.samples += _add(
-            new,
-            self.watched,
-            solution.used,
-            solution.scan.left_out,
-            solution.residual,
-            solution.normalized,
-            solution.scan.sigma,
-            self._latest.sent,
-            self._latest.raw_excess,
-            limit,
-            self._table,
-        )
-        self._state_sum, self.scans = self._state_sum + x, self.scans + 1
+        scan, latest = solution.scan, self._latest
+        masks = new, self.watched, solution.used, scan.left_out
+        figures = solution.residual, solution.normalized, scan.sigma, latest.sent, latest.raw_excess
+        changed, self.counted = _add(*masks, *figures, limit, self._table)
+        self.samples, self.scans = self.samples + changed, self.scans + 1
+        self._state_sum = self._state_sum + x
+
+    def mark(self) -> int:
+        """Equal for two scans that bring the same values."""
+        return _sum_of(self._sent_bits)
 
     def close(
         self, last: Solution, sigma: Floats, reported: dict[Device, Position], held_for: int
     ) -> Block:
-        """`sigma` is one reading's. A value that never changed may be in `held_for` blocks."""
-        points = last.problem.meters
-        is_gross = self._gross_count > self.count
-        count = np.where(is_gross, self._gross_count, self.count)
-        gap = np.where(is_gross, self._gross_gap, self._gap) / np.maximum(count, 1)
-        gap = np.where(count > 0, gap, last.residual[points] + self._latest.raw_excess)
-        mean_state = self._state_sum / self.scans if self.scans else last.x
-        model_at = last.model.evaluate(np.asarray(mean_state), last.frame.closed)[0][points]
-        is_out = np.where(count > 0, is_gross, last.scan.left_out[points])
-        sign = np.where(is_out, -1.0, 1.0) * (last.used | last.scan.left_out)[points]
-        sigma = sign * sigma / np.sqrt(np.where(count > 0, count, 1 / held_for))
-        return Block(model_at + gap, sigma, last.scan.positions, reported)
+        """`sigma` is one reading's, and is used up. A value that never changed may be in `held_for`
+        blocks."""
+        mean_state = np.asarray(self._state_sum / self.scans) if self.scans else last.x
+        value = last.model.values(mean_state, last.frame.closed)[: len(sigma)]
+        at_last = last.residual, self._latest.raw_excess, last.used, last.scan.left_out
+        self.has_gross = _take_means(self._table, self.watched, *at_last, held_for, value, sigma)
+        return Block(value, sigma, last.scan.positions, reported)
 
     def begin(self, *, afresh: bool = False) -> None:
         """The next block; `afresh` if the last residuals are not comparable with the next."""
         self._table[:_LAST] = 0.0
-        self.samples, self.scans, self._state_sum = 0, 0, 0.0
+        self.samples, self.scans, self.counted, self._state_sum = 0, 0, 0, 0.0
         if afresh:
             self.forget_last()
 
@@ -119,19 +112,19 @@ def _add(
     raw_excess: Floats,
     limit: float,
     table: Floats,
-) -> int:
-    """Return how many values had changed."""
-    changed = repeated = 0
+) -> tuple[int, int]:
+    """Return how many values had changed, and how many points the block has a sample of."""
+    changed = repeated = counted = 0
     for row in range(len(new)):
-        is_read = new[row] and watched[row]
-        changed += is_read and sent[row] != table[_SENT, row]
-        repeated += is_read and sent[row] == table[_SENT, row]
+        is_read = new[row] & watched[row]
+        changed += is_read & (sent[row] != table[_SENT, row])
+        repeated += is_read & (sent[row] == table[_SENT, row])
     for row in range(len(new)):
         if not (new[row] and watched[row]):
             continue
         rho, change = normalized[row], abs(sent[row] - table[_SENT, row])
         if change != 0.0:
-            if change < table[_FINEST, row] or (change > 0 and table[_FINEST, row] == 0):
+            if change < table[_FINEST, row] or (table[_FINEST, row] == 0 and change > 0):
                 table[_FINEST, row] = change
             table[_SENT, row] = sent[row]
             table[_REPEATS, row] = table[_STUCK_SQUARES, row] = 0.0
@@ -160,4 +153,48 @@ def _add(
                 table[_ROUGH, row] += rough
             table[_CLIPPED, row] += min(rough, ROUGH_CLIP)
         table[_LAST, row] = rho
-    return changed
+    for row in range(len(new)):
+        counted += table[_COUNT, row] > 0
+    return changed, counted
+
+
+@kernel
+def _take_means(
+    table: Floats,
+    watched: Bools,
+    residual: Floats,
+    raw_excess: Floats,
+    used: Bools,
+    left_out: Bools,
+    held_for: int,
+    value: Floats,
+    sigma: Floats,
+) -> bool:
+    """Turn the model's values and one reading's σ into the block's. The other arrays are the last
+    scan's, which stands in for a point without a sample. Return whether a watched one is out."""
+    has_gross = False
+    for row in range(len(value)):
+        is_out = table[_GROSS_COUNT, row] > table[_COUNT, row]
+        count, gap = (
+            table[_GROSS_COUNT if is_out else _COUNT, row],
+            table[_GROSS_GAP if is_out else _GAP, row],
+        )
+        if count:
+            value[row] += gap / count
+        else:
+            value[row], count, is_out = (
+                value[row] + residual[row] + raw_excess[row],
+                1 / held_for,
+                left_out[row],
+            )
+        sigma[row] *= (-1.0 if is_out else 1.0) * (used[row] | left_out[row]) / math.sqrt(count)
+        has_gross |= watched[row] & (sigma[row] < 0)
+    return has_gross
+
+
+@kernel
+def _sum_of(bits: Ints) -> int:
+    total = 0
+    for one in bits:
+        total += one
+    return total

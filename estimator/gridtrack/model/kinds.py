@@ -1,14 +1,14 @@
 """The kinds of point, as a table of traits. Nothing else depends on a kind's number."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from enum import IntEnum, auto
-from functools import cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gridtrack.arrays import Bools, Ints
-from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, REACTIVE
+from gridtrack.arrays import Ints
+from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Entry
 
 
 class Kind(IntEnum):
@@ -85,99 +85,56 @@ KINDS = {
     }
     for named in TRAITS.values()
 }
-_SITE, _FORM, _HALF = (
-    np.array([getattr(TRAITS[kind], name) for kind in Kind], np.int64)
-    for name in ("site", "form", "half")
-)
+INJECTIONS = np.array([Kind.P_BUS, Kind.Q_BUS], np.int64)  # by half
+_CURRENTS = (Form.CURRENT_PART, Form.CURRENT_MAGNITUDE)
+_FLOWS = (Form.POWER, *_CURRENTS)
 
 
-@dataclass(frozen=True, eq=False)
+class _Column(Generic[Entry]):
+    """A trait for an array of kinds. It is looked up when first read, and then kept."""
+
+    def __init__(self, dtype: type[Entry], of_kind: Callable[[Trait], object]) -> None:
+        self._by_kind = np.array([of_kind(TRAITS[kind]) for kind in Kind], dtype)
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, traits: "Traits", _: type) -> NDArray[Entry]:
+        column = vars(traits)[self._name] = self._by_kind.take(traits.kind)
+        return column
+
+
+def _where(holds: Callable[[Trait], bool]) -> _Column[np.bool_]:
+    return _Column(np.bool_, holds)
+
+
 class Traits:
     """The table's columns, and what follows from them, for an array of kinds."""
 
-    kind: Ints
+    def __init__(self, kind: Ints) -> None:
+        self.kind = kind
 
-    @cached_property
-    def site(self) -> Ints:
-        return _SITE[self.kind]
+    site = _Column(np.int64, lambda t: t.site)
+    form = _Column(np.int64, lambda t: t.form)
+    half = _Column(np.int64, lambda t: t.half)
 
-    @cached_property
-    def form(self) -> Ints:
-        return _FORM[self.kind]
+    at_bus = _where(lambda t: t.site == Site.BUS)
+    on_breaker = _where(lambda t: t.site == Site.BREAKER)
+    at_terminal = _where(lambda t: t.site == Site.TERMINAL)
+    of_whole_branch = _where(lambda t: t.site == Site.BRANCH)
+    # It measures what flows into a branch.
+    on_branch = _where(lambda t: t.site == Site.TERMINAL and t.form != Form.VOLTAGE)
+    needs_closed_branch = _where(lambda t: t.site == Site.TERMINAL and t.form not in _FLOWS)
 
-    @cached_property
-    def half(self) -> Ints:
-        return _HALF[self.kind]
-
-    @cached_property
-    def at_bus(self) -> Bools:
-        return np.equal(self.site, Site.BUS)
-
-    @cached_property
-    def on_breaker(self) -> Bools:
-        return np.equal(self.site, Site.BREAKER)
-
-    @cached_property
-    def at_terminal(self) -> Bools:
-        return np.equal(self.site, Site.TERMINAL)
-
-    @cached_property
-    def on_branch(self) -> Bools:
-        """It measures what flows into a branch."""
-        return self.at_terminal & ~self.is_voltage
-
-    @cached_property
-    def needs_closed_branch(self) -> Bools:
-        """On an open one it has no meaning."""
-        return self.at_terminal & ~self.is_flow
-
-    @cached_property
-    def is_setting(self) -> Bools:
-        return np.equal(self.form, Form.SETTING)
-
-    @cached_property
-    def is_current_angle(self) -> Bools:
-        return np.equal(self.form, Form.CURRENT_ANGLE)
-
-    @cached_property
-    def wraps(self) -> Bools:
-        """An angle, of a voltage or a current."""
-        return self.is_angle | self.is_current_angle
-
-    @cached_property
-    def is_voltage(self) -> Bools:
-        """An angle or a magnitude."""
-        return np.equal(self.form, Form.VOLTAGE)
-
-    @cached_property
-    def is_angle(self) -> Bools:
-        return self.is_voltage & np.equal(self.half, ANGLE)
-
-    @cached_property
-    def is_magnitude(self) -> Bools:
-        return self.is_voltage & np.equal(self.half, MAGNITUDE)
-
-    @cached_property
-    def is_power(self) -> Bools:
-        return np.equal(self.form, Form.POWER)
-
-    @cached_property
-    def is_injection(self) -> Bools:
-        return self.is_power & self.at_bus
-
-    @cached_property
-    def is_ammeter(self) -> Bools:
-        return np.equal(self.form, Form.CURRENT_MAGNITUDE)
-
-    @cached_property
-    def is_current(self) -> Bools:
-        return self.is_ammeter | np.equal(self.form, Form.CURRENT_PART)
-
-    @cached_property
-    def is_flow(self) -> Bools:
-        """A power or a current, anywhere."""
-        return self.is_power | self.is_current
-
-    @cached_property
-    def in_dc_model(self) -> Bools:
-        return (self.is_voltage | self.is_power) & np.equal(self.half, ACTIVE)
+    is_setting = _where(lambda t: t.form == Form.SETTING)
+    is_voltage = _where(lambda t: t.form == Form.VOLTAGE)
+    is_angle = _where(lambda t: t.form == Form.VOLTAGE and t.half == ANGLE)
+    is_magnitude = _where(lambda t: t.form == Form.VOLTAGE and t.half == MAGNITUDE)
+    is_power = _where(lambda t: t.form == Form.POWER)
+    is_injection = _where(lambda t: t.form == Form.POWER and t.site == Site.BUS)
+    is_current = _where(lambda t: t.form in _CURRENTS)
+    is_ammeter = _where(lambda t: t.form == Form.CURRENT_MAGNITUDE)
+    is_current_angle = _where(lambda t: t.form == Form.CURRENT_ANGLE)
+    is_flow = _where(lambda t: t.form in _FLOWS)  # a power or a current, anywhere
+    wraps = _where(lambda t: t.units == "angle" and t.form != Form.SETTING)
+    in_dc_model = _where(lambda t: t.form in (Form.VOLTAGE, Form.POWER) and t.half == ACTIVE)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError, suggestion
-from gridtrack.model.kinds import Kind, Site, Traits
+from gridtrack.model.kinds import TRAITS, Kind, Site, Traits
 from gridtrack.model.units import standard_factors
 from gridtrack.network.model import Network
 
@@ -55,6 +55,17 @@ class Points:
     def traits(self) -> Traits:
         return Traits(self.kind)
 
+    @cached_property
+    def sigma_pu(self) -> Floats:
+        return self.sigma * abs(self.to_pu)
+
+    @cached_property
+    def usual_flow_sigma_pu(self) -> float:
+        """That of the middle power or current meter; zero if there is none."""
+        sigma = self.sigma_pu[self.traits.is_flow]
+        sigma.sort()
+        return float(sigma[len(sigma) // 2]) if len(sigma) else 0.0
+
     def in_own_unit(self, value_pu: Floats | float, rows: Ints | slice | int = _ALL) -> Floats:
         return np.asarray((value_pu - self.offset_pu[rows]) / self.to_pu[rows])
 
@@ -88,8 +99,8 @@ class Points:
             Site.TERMINAL: len(network.terminal_bus),
             Site.BRANCH: len(network.branches),
         }
-        site = self.traits.site
-        return all(self.element[site == one].max(initial=-1) < n for one, n in counts.items())
+        by_kind = np.array([counts[TRAITS[kind].site] for kind in Kind])
+        return bool((self.element < by_kind[self.kind]).all())
 
 
 def point_bus(network: Network, kind: Ints, element: Ints) -> Ints:
@@ -97,7 +108,7 @@ def point_bus(network: Network, kind: Ints, element: Ints) -> Ints:
     bus, traits = element.copy(), Traits(kind)
     bus[traits.on_breaker] = network.breakers.from_bus[element[traits.on_breaker]]
     bus[traits.at_terminal] = network.terminal_bus[element[traits.at_terminal]]
-    whole = traits.site == Site.BRANCH
+    whole = traits.of_whole_branch
     bus[whole] = network.branches.from_bus[element[whole]]
     return bus
 

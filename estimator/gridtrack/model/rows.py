@@ -1,114 +1,136 @@
 """h(x) and its Jacobian for one arrangement of the breakers."""
 
 import copy
+import hashlib
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
 from gridtrack.arrays import Bools, Complexes, Floats, Ints
+from gridtrack.compiled import allocating, filled
 from gridtrack.errors import InputError
-from gridtrack.model.columns import (
-    ACTIVE,
-    ANGLE,
-    HALVES,
-    WIDTH,
-    Columns,
-    by_block,
-    column_of,
-    columns_of,
-)
-from gridtrack.model.equations import evaluate_rows, terminal_powers
-from gridtrack.model.kinds import TRAITS, Traits
-from gridtrack.model.points import Points, point_bus, point_switch
-from gridtrack.model.settings import step_values
+from gridtrack.model import equations
+from gridtrack.model.columns import ANGLE, WIDTH, Columns, by_block, column_of, columns_of
+from gridtrack.model.equations import FLOW_IN, FLOW_OUT, OWN, Equations, Evaluated
+from gridtrack.model.kinds import Traits
+from gridtrack.model.points import point_bus, point_switch
+from gridtrack.model.sections import OWN_INJECTION, find_sections
 from gridtrack.network.model import Network
 from gridtrack.network.parameters import Parameters
 from gridtrack.network.topology import conducting, find_nodes
-
-# Terms other than branch terminals, which count from 0.
-FLOW_OUT, FLOW_IN, OWN = -1, -2, -3
-_NO_TURNS = np.empty(0)
 
 
 class Model:
     """Rows of given kinds over the state of `columns.py`.
 
-    Buses that closed breakers join are one node. Each closed breaker adds its flow to the state,
-    so that points on it and on its sections keep a row of their own.
+    Buses that closed breakers join are one node. A closed breaker between two of its sections adds
+    its flow to the state, so that points on it and on those sections keep a row of their own.
     A row's first entry is its own node; a power row then has one entry for each flow that it sums.
     Open branches keep their entries, so branch switching never changes the pattern.
     """
 
     def __init__(
-        self, network: Network, kind: Ints, element: Ints, closed: Bools, constraints: int = 0
+        self,
+        network: Network,
+        kind: Ints,
+        element: Ints,
+        closed: Bools,
+        constraints: int = 0,
+        standing: Ints | None = None,
     ) -> None:
+        """`standing` is by bus, as in `sections.py`. Without it, every bus is a section."""
         self.point_count = len(kind) - constraints  # the last rows are constraints
         self.network, self.kind, self.element = network, kind, element
-        self.traits = Traits(kind)
-        self.half = self.traits.half
+        self.standing = np.full(len(network.buses), OWN_INJECTION) if standing is None else standing
+        self.traits = traits = Traits(kind)
+        self.half = traits.half
         self.bus = point_bus(network, kind, element)
         self.switch = point_switch(network, kind, element)
-        self.node_count, self.node_of_bus = find_nodes(network, closed)
-        self.breaker_closed = conducting(network, closed)[len(network.branches) :]
-        self.breaker_block = self.node_count + np.cumsum(self.breaker_closed) - 1
-        self.block_count = self.node_count + int(self.breaker_closed.sum())
-        self.terminal_node = self.node_of_bus[network.terminal_bus]
-        self.columns = Columns(self.node_count, self.block_count)
-        self.is_injection = self.traits.is_injection
-        self.angle_rows = np.flatnonzero(self.traits.is_angle)
-        self.ammeter_rows = np.flatnonzero(self.traits.is_ammeter)
-        self.wrapped_rows = np.flatnonzero(self.traits.wraps)
-        self.current_angle_rows = np.flatnonzero(self.traits.is_current_angle)
-        self._set_parameters(network.parameters)
-        self._lay_out_rows()
+        self.angle_rows = traits.is_angle.nonzero()[0]
+        self.ammeter_rows = traits.is_ammeter.nonzero()[0]
+        self.wrapped_rows = traits.wraps.nonzero()[0]
+        self.current_angle_rows = traits.is_current_angle.nonzero()[0]
+        self.current_rows = rows = (traits.is_current | traits.is_current_angle).nonzero()[0]
+        self._currents = np.array(
+            [rows, traits.form[rows], self.half[rows], element[rows]]
+        ).T.copy()
+        self.parameters = network.parameters
+        self._wire(closed)
 
     def with_parameters(self, parameters: Parameters) -> "Model":
         """The same rows and pattern."""
         if parameters is self.parameters:
             return self
         changed = copy.copy(self)
-        changed._set_parameters(parameters)
+        changed.parameters = parameters
+        vars(changed).pop("admittances", None)
+        changed._sum_shunts()
         return changed
 
-    def _set_parameters(self, parameters: Parameters) -> None:
-        self.parameters = parameters
-        shunt = parameters.bus_shunt_pu[self.bus]
-        self._shunt = np.where(self.half == ACTIVE, shunt.real, -shunt.imag) * self.is_injection
+    def with_breakers(self, closed: Bools) -> "Model":
+        """The same rows. It is this model itself unless a breaker has moved."""
+        breakers = conducting(self.network, closed)[len(self.network.branches) :]
+        if np.array_equal(breakers, self.breaker_closed):
+            return self
+        changed = copy.copy(self)
+        for name in ("indptr", "indices", "entry_row", "own_half", "admittances"):
+            vars(changed).pop(name, None)
+        changed._wire(closed)
+        return changed
 
-    def _lay_out_rows(self) -> None:
-        network, breakers = self.network, self.network.breakers
-        terminals, shut = np.arange(len(self.terminal_node)), np.flatnonzero(self.breaker_closed)
-        # Every flow that leaves a bus: branch terminals, then each closed breaker's two sides.
-        flow_bus = np.concatenate(
-            [network.terminal_bus, breakers.from_bus[shut], breakers.to_bus[shut]]
-        )
-        flow_term = np.concatenate([terminals, np.repeat([FLOW_OUT, FLOW_IN], len(shut))])
-        flow_block = np.concatenate(
-            [self.terminal_node[terminals ^ 1], np.tile(self.breaker_block[shut], 2)]
-        )
-        degree = np.bincount(flow_bus, minlength=len(network.buses))
-        # A row sums a run of this list: the flows in their own order, then grouped by bus.
-        flows = np.concatenate([np.arange(len(flow_bus)), np.argsort(flow_bus, kind="stable")])
-        on_branch, on_breaker = self.traits.on_branch, np.flatnonzero(self.traits.on_breaker)
-        run_at = np.where(
-            on_branch, self.element, len(flow_bus) + (degree.cumsum() - degree)[self.bus]
-        )
-        run_length = np.where(self.is_injection, degree[self.bus], on_branch)
-        breaker = self.element[on_breaker]
-        run_at[on_breaker] = len(terminals) + self.breaker_block[breaker] - self.node_count
-        run_length[on_breaker] = self.breaker_closed[breaker]
+    def _wire(self, closed: Bools) -> None:
+        network, traits, breakers = self.network, self.traits, self.network.breakers
+        self.node_count, self.node_of_bus = find_nodes(network, closed)
+        self.breaker_closed = conducting(network, closed)[len(network.branches) :]
+        is_metered = np.zeros(len(breakers), np.bool_)
+        is_metered[self.element[traits.on_breaker]] = True
+        self.sections = find_sections(network, self.breaker_closed, is_metered, self.standing)
+        of_bus, head, has_flow = self.sections
+        flows = has_flow.nonzero()[0]
+        self.block_count = self.node_count + len(flows)
+        self.columns = Columns(self.node_count, self.block_count)
+        self.terminal_node = self.node_of_bus[network.terminal_bus]
+        self.node, self.section = self.node_of_bus[self.bus], of_bus[self.bus]  # by row
+        # An injection at a bus that has been merged away is idle: it reads zero, and is not used.
+        self.is_injection = traits.is_injection & (head[self.section] == self.bus)
+        self.is_idle = traits.is_setting | (traits.is_injection ^ self.is_injection)
+        self._flow_ends = np.array(
+            [of_bus[breakers.from_bus[flows]], of_bus[breakers.to_bus[flows]]]
+        ).T.copy()
+        self._section_ends = of_bus[network.terminal_bus], self.node_of_bus[head]
+        self._sum_shunts()
 
-        self.starts = np.concatenate([[0], np.cumsum(run_length + 1)]).astype(np.int64)
-        self.entry_row = np.repeat(np.arange(len(self.kind)), run_length + 1)
-        place = np.arange(self.starts[-1]) - self.starts[self.entry_row] - 1
-        summed = np.flatnonzero(place >= 0)
-        flow = flows[run_at[self.entry_row[summed]] + place[summed]]
-        self.term = np.full(len(place), OWN)
-        self.term[summed] = flow_term[flow]
-        self.block = self.node_of_bus[self.bus][self.entry_row]
-        self.block[summed] = flow_block[flow]
+        first_section = self.block_count + len(self.terminal_node)
+        block = np.where(self.is_injection, first_section + self.section, first_section + len(head))
+        block = np.where(traits.on_branch, self.block_count + self.element, block)
+        block = np.where(traits.is_voltage, self.node, block)
+        rows = traits.on_breaker.nonzero()[0]
+        rows = rows[has_flow[self.element[rows]]]
+        block[rows] = self.node_count + flows.searchsorted(self.element[rows])
+        self.source = column_of(block, self.half)
+        self.starts, self.block, self.term = _lay_out(
+            self.source, self.node, self.terminal_node, self._section_table, self.node_count
+        )
+
+    def _sum_shunts(self) -> None:
+        self.section_shunt_pu = np.zeros(len(self.sections.head), np.complex128)
+        buses = self.parameters.bus_shunt_pu.nonzero()[0]
+        np.add.at(
+            self.section_shunt_pu, self.sections.of_bus[buses], self.parameters.bus_shunt_pu[buses]
+        )
+        self._section_table = *self._section_ends, self.section_shunt_pu, self._flow_ends
+
+    @property
+    def wiring(self) -> bytes:
+        """Equal for two arrangements of the breakers that give the same equations."""
+        parts = self.source, self.node, self.terminal_node, *self._section_table
+        return hashlib.sha1(
+            b"".join(part.tobytes() for part in parts), usedforsecurity=False
+        ).digest()
+
+    @cached_property
+    def entry_row(self) -> Ints:
+        return np.repeat(np.arange(len(self.kind)), self.starts[1:] - self.starts[:-1])
 
     @cached_property
     def indptr(self) -> Ints:
@@ -132,6 +154,13 @@ class Model:
         )
         return rows[0][pairs[0]], rows[1][pairs[1]]
 
+    def overlaps(self, row: int, others: list[int]) -> bool:
+        """Whether it depends on a node or a breaker's flow that one of the others does."""
+        own, *theirs = (
+            {*self.block[self.starts[r] : self.starts[r + 1]].tolist()} for r in (row, *others)
+        )
+        return not all(map(own.isdisjoint, theirs))
+
     def blind(self, offered: Bools) -> Bools:
         """The currents that lack their other half. They add redundancy, but no observability."""
         blind = self.traits.is_ammeter | self.traits.is_current_angle
@@ -140,14 +169,12 @@ class Model:
             blind[magnitude] = blind[angle] = ~(offered[magnitude] & offered[angle])
         return blind
 
+    @cached_property
     def admittances(self) -> Floats:
         """By row: the size of the terms in its power."""
         own, mutual = self.parameters.terminal_admittances_pu
-        return self.sum_terminals(abs(own) + abs(mutual)) + abs(self._shunt)
-
-    def suits(self, closed: Bools) -> bool:
-        breakers = conducting(self.network, closed)[len(self.network.branches) :]
-        return np.array_equal(breakers, self.breaker_closed)
+        of_shunt = abs(self.section_shunt_pu)[self.section] * self.is_injection
+        return np.asarray(self.sum_terminals(abs(own) + abs(mutual)) + of_shunt)
 
     def state(self, voltage: Complexes) -> Floats:
         """The state with these bus voltages and no flow through breakers."""
@@ -155,32 +182,52 @@ class Model:
         x[self.node_of_bus] = np.column_stack([np.angle(voltage), abs(voltage)])
         return x.ravel()
 
-    def terminal_powers(self, x: Floats, closed: Bools) -> Floats:
-        """Row 2·terminal holds P into the branch and its derivatives, the next row Q."""
-        powers = np.empty((2 * len(self.terminal_node), 4))
-        own, mutual = self.parameters.terminal_admittances_pu
-        terminal_powers(x, self.terminal_node, closed, own, mutual, powers)
-        return powers
+    def equations(self, closed: Bools) -> Equations:
+        branches = closed, self.terminal_node, *self.parameters.terminal_admittances_pu
+        return branches, self._section_table, self.source, self._currents
+
+    def quantities_with(self, terminals: Ints) -> Ints:
+        """For each, and by half: its own power among the quantities, and its section's."""
+        section = len(self.terminal_node) + self._section_ends[0][terminals]
+        blocks = self.block_count + np.stack([terminals, section], axis=-1)
+        return np.stack([column_of(blocks, half) for half in range(WIDTH)], axis=-2)
+
+    def room(self) -> Evaluated:
+        counts = len(self.terminal_node), len(self.sections.head), len(self.current_rows)
+        return equations.room_for(self.block_count, self.node_count, *counts)
+
+    def _evaluated(self, x: Floats, closed: Bools) -> tuple[Floats, Evaluated]:
+        h, room, turn = np.empty(len(self.kind)), self.room(), np.full(len(self._currents), np.nan)
+        equations.evaluate(x, self.equations(closed), turn, room, h)
+        return h, room
+
+    def values(self, x: Floats, closed: Bools) -> Floats:
+        """h(x)"""
+        return self._evaluated(x, closed)[0]
+
+    def jacobian(self, at: Evaluated, closed: Bools) -> Floats:
+        """Its entries for `indptr` and `indices`."""
+        entries = np.empty(WIDTH * len(self.block))
+        equations.fill_jacobian(self.equations(closed), at, self.starts, self.term, entries)
+        return entries
+
+    def evaluate(self, x: Floats, closed: Bools) -> tuple[Floats, Floats]:
+        """h(x) and the Jacobian's entries."""
+        h, at = self._evaluated(x, closed)
+        return h, self.jacobian(at, closed)
 
     def terminal_flows(self, x: Floats, closed: Bools) -> Floats:
         """By terminal: P and Q into the branch."""
-        return by_block(self.terminal_powers(x, closed)[:, 0])
-
-    @property
-    def rows(self) -> tuple[Ints, Ints, Floats, Ints, Ints, Ints]:
-        """As `evaluate_rows` takes them."""
-        return self.traits.form, self.half, self._shunt, self.starts, self.block, self.term
-
-    def evaluate(self, x: Floats, closed: Bools, turn: Floats = _NO_TURNS) -> tuple[Floats, Floats]:
-        """h(x), and the Jacobian's entries for `indptr` and `indices`."""
-        h, jacobian = np.empty(len(self.kind)), np.empty(WIDTH * len(self.block))
-        evaluate_rows(x, self.terminal_powers(x, closed), *self.rows, turn, h, jacobian)
-        return h, jacobian
+        quantities = by_block(self._evaluated(x, closed)[1][0])
+        return quantities[self.block_count : self.block_count + len(self.terminal_node)]
 
     def sum_terminals(self, by_terminal: Floats) -> Floats:
         """For each row, the sum of a quantity over the branch terminals in it."""
-        by_entry = np.append(by_terminal, np.zeros(-OWN))[self.term]
-        return np.bincount(self.entry_row, by_entry, len(self.kind)).astype(np.float64)
+        by_section = np.bincount(self._section_ends[0], by_terminal, len(self.sections.head) + 1)
+        sums = np.concatenate(
+            [np.zeros(self.block_count), by_terminal, by_section], dtype=np.float64
+        )
+        return sums[self.source // WIDTH]
 
     def linear_entries(self, susceptance: Floats) -> Floats:
         """Block entries of the lossless model, flow = susceptance·(near − far), for both halves."""
@@ -220,8 +267,10 @@ class Model:
 
     def plausible_range(self) -> tuple[Floats, Floats]:
         """Bounds that no reading of a working network passes, in per unit."""
-        through_branches = 4 * self.admittances()
-        through_breakers = np.bincount(self.entry_row, self.term < 0, len(self.kind)) > 1
+        through_branches = 4 * self.admittances
+        has_breaker, breakers = np.zeros(len(self.standing), np.bool_), self.network.breakers
+        has_breaker[breakers.from_bus] = has_breaker[breakers.to_bus] = True
+        through_breakers = self.traits.is_injection & has_breaker[self.bus]
         unlimited = through_breakers | (through_branches == 0)
         high = np.where(unlimited, through_branches.sum() or np.inf, through_branches)
         high[self.traits.wraps], high[self.traits.is_setting] = 100.0, np.inf
@@ -230,50 +279,39 @@ class Model:
         return low, high
 
 
-def bus_outflows(network: Network, by_terminal: Floats) -> Floats:
-    """Sum a flow over the branch terminals at each bus."""
-    return np.bincount(network.terminal_bus, by_terminal, len(network.buses)).astype(np.float64)
+@allocating
+def _lay_out(
+    source: Ints, node: Ints, terminal_node: Ints, sections: equations.Sections, node_count: int
+) -> tuple[Ints, Ints, Ints]:
+    """Where each row's entries start, and the block and the term of each entry."""
+    of_terminal, section_node, _, of_breaker = sections
+    terminals, first_terminal = len(of_terminal), node_count + len(of_breaker)
+    # What each block of quantities sums: flows, as a chain of `last` and `earlier`.
+    blocks = first_terminal + terminals + len(section_node) + 1
+    last, length = filled(blocks, -1), filled(blocks, 1)
+    flows, count = np.empty((2 * terminals + 3 * len(of_breaker), 3), np.int64), 0
 
+    def add(quantity: int, term: int, block: int, count: int) -> int:
+        flows[count, 0], flows[count, 1], flows[count, 2] = last[quantity], term, block
+        last[quantity], length[quantity] = count, length[quantity] + 1
+        return count + 1
 
-def true_readings(
-    network: Network,
-    points: Points,
-    voltage: Complexes,
-    closed: Bools,
-    injection_pu: Complexes | None = None,
-    as_filed: Network | None = None,
-) -> Floats:
-    """What every point would read without noise, in its own unit.
+    for terminal in range(terminals):
+        far = terminal_node[terminal ^ 1]
+        count = add(first_terminal + terminal, terminal, far, count)
+        count = add(first_terminal + terminals + of_terminal[terminal], terminal, far, count)
+    for breaker in range(len(of_breaker)):
+        own = node_count + breaker
+        count = add(own, FLOW_OUT, own, count)
+        count = add(first_terminal + terminals + of_breaker[breaker, 0], FLOW_OUT, own, count)
+        count = add(first_terminal + terminals + of_breaker[breaker, 1], FLOW_IN, own, count)
 
-    Flows through breakers follow from the buses' injections; in a ring they divide as if all its
-    breakers had the same impedance. Where taps have been moved, `as_filed` gives their steps.
-    """
-    model = Model(network, points.kind, points.element, closed)
-    closed = conducting(network, closed)
-    x = model.state(voltage)
-    shut = np.flatnonzero(model.breaker_closed)
-    if len(shut):
-        if injection_pu is None:
-            raise InputError("flows through closed breakers need injection_pu")
-        powers = model.terminal_flows(x, closed)
-        spare = injection_pu - abs(voltage) ** 2 * network.buses.shunt_pu.conj()
-        ends = np.concatenate([network.breakers.from_bus[shut], network.breakers.to_bus[shut]])
-        incidence = sparse.csr_array(
-            (np.repeat([1.0, -1.0], len(shut)), (ends, np.tile(np.arange(len(shut)), 2))),
-            shape=(len(network.buses), len(shut)),
-        )
-        for half, part in zip(HALVES, (spare.real, spare.imag), strict=True):
-            through = part - bus_outflows(network, powers[:, half])
-            solved = lsqr(incidence, through, atol=1e-15, btol=1e-15, iter_lim=10 * len(shut) + 50)
-            model.columns.breaker_flows(x)[:, half] = solved[0]
-    value = model.evaluate(x, closed)[0]
-    angles = model.current_angle_rows
-    value[angles] = np.angle(np.exp(1j * value[angles]))
-    value[model.traits.needs_closed_branch & ~np.append(closed, True)[model.switch]] = 0.0
-    for row in np.flatnonzero(model.traits.is_setting).tolist():
-        device = TRAITS[points.kind[row]].quantity, int(points.element[row])
-        value[row] = network.parameters.value(*device)
-        if points.in_steps[row]:
-            steps = step_values(as_filed or network, device)
-            value[row] = min(steps, key=lambda step: abs(steps[step] - value[row]))
-    return points.in_own_unit(value)
+    starts = filled(len(source) + 1, 0)
+    for row in range(len(source)):
+        starts[row + 1] = starts[row] + length[source[row] // WIDTH]
+    block, term = np.empty(starts[-1], np.int64), np.empty(starts[-1], np.int64)
+    for row in range(len(source)):
+        block[starts[row]], term[starts[row]], flow = node[row], OWN, last[source[row] // WIDTH]
+        for entry in range(starts[row + 1] - 1, starts[row], -1):
+            flow, term[entry], block[entry] = flows[flow, 0], flows[flow, 1], flows[flow, 2]
+    return starts, block, term

@@ -174,6 +174,12 @@ class Network:
         )
 
     @cached_property
+    def can_conduct(self) -> Bools:
+        """By switch: both of its buses are in service."""
+        from_bus, to_bus = self.switch_ends
+        return self.buses.in_service[from_bus] & self.buses.in_service[to_bus]
+
+    @cached_property
     def terminal_bus(self) -> Ints:
         """The bus at each branch terminal: 2·branch is the from end, 2·branch + 1 the to end."""
         return np.column_stack([self.branches.from_bus, self.branches.to_bus]).ravel()

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gridtrack.arrays import Bools, Complexes, Floats, Ints
-from gridtrack.compiled import inlined, kernel
+from gridtrack.compiled import allocating, inlined
 from gridtrack.network.model import Network
 
 # Less is within what loading does to the angles anyway.
@@ -27,7 +27,7 @@ def find_leader(leader: Ints, vertex: int) -> int:
     return vertex
 
 
-@kernel
+@allocating
 def _union_find(count: int, tails: Ints, heads: Ints) -> tuple[int, Ints]:
     leader = np.arange(count)
     for edge in range(len(tails)):
@@ -52,9 +52,7 @@ def components(count: int, tails: Ints, heads: Ints) -> tuple[int, Ints]:
 
 def conducting(network: Network, closed: Bools) -> Bools:
     """The switches that are closed and have both their buses in service."""
-    from_bus, to_bus = network.switch_ends
-    in_service = network.buses.in_service
-    return closed & in_service[from_bus] & in_service[to_bus]
+    return closed & network.can_conduct
 
 
 def find_nodes(network: Network, closed: Bools) -> tuple[int, Ints]:
@@ -64,11 +62,15 @@ def find_nodes(network: Network, closed: Bools) -> tuple[int, Ints]:
     return components(len(network.buses), breakers.from_bus[joins], breakers.to_bus[joins])
 
 
-def find_islands(network: Network, closed: Bools) -> Islands:
-    """An island is energised when it holds a generator or a reference bus."""
-    from_bus, to_bus = network.switch_ends
-    joins = conducting(network, closed)
-    count, of_bus = components(len(network.buses), from_bus[joins], to_bus[joins])
+def find_islands(network: Network, closed: Bools, nodes: tuple[int, Ints] | None = None) -> Islands:
+    """An island is energised when it holds a generator or a reference bus.
+
+    `nodes` is the result of `find_nodes`, where that is at hand.
+    """
+    (count, node), branches = nodes or find_nodes(network, closed), network.branches
+    joins = conducting(network, closed)[: len(branches)]
+    count, of_node = components(count, node[branches.from_bus[joins]], node[branches.to_bus[joins]])
+    of_bus = of_node[node]
     has_source = np.zeros(count, np.bool_)
     has_source[of_bus[network.generators.bus]] = True
     has_source[of_bus[network.buses.is_reference]] = True

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from gridtrack.arrays import Bools, Ints
+from gridtrack.compiled import allocating, filled
 from gridtrack.givens.exact import PRIME, ExactFactor
 from gridtrack.model.columns import ACTIVE, ANGLE, HALVES, MAGNITUDE, REACTIVE, WIDTH
 from gridtrack.model.rows import Model
@@ -54,12 +55,10 @@ def find_coverage(
 
     With `angles_only`, magnitudes are taken as given.
     """
-    node, traits = model.node_of_bus[model.bus], model.traits
+    node, traits = model.node, model.traits
     dead = ~islands.energised[model.bus]
     alive = ~dead | (traits.is_flow & (np.arange(len(dead)) < model.point_count))
-    alive &= ~traits.is_setting & ~(
-        traits.needs_closed_branch & ~np.append(closed, True)[model.switch]
-    )
+    alive &= ~model.is_idle & ~(traits.needs_closed_branch & ~np.append(closed, True)[model.switch])
     find_ties = partial(_find_ties, model, closed, islands, offered & alive, angles_only)
     blind = model.blind(np.zeros_like(offered))
     ties = find_ties(blind)
@@ -123,7 +122,7 @@ def _find_ties(
 ) -> _Ties:
     from_node, to_node = model.terminal_node.reshape(-1, 2).T
     in_use = closed[: len(from_node)] & islands.energised[model.network.branches.from_bus]
-    node, dead = model.node_of_bus[model.bus], ~islands.energised[model.bus]
+    node, dead = model.node, ~islands.energised[model.bus]
     # Power through an open switch or in a dead island should read zero, whatever the state is.
     telling = np.append(closed, True)[model.switch] & ~dead & ~blind
     needs_voltage = (model.is_injection & ~dead) | model.traits.is_voltage
@@ -159,7 +158,7 @@ def null_vector(model: Model, closed: Bools, islands: Islands, rows: Bools, half
     ground = model.block_count
     # Flow and voltage points tie nodes together outright; only injections need elimination.
     terminal = model.element[rows & model.traits.on_branch]
-    direct = model.node_of_bus[model.bus[rows & model.traits.is_voltage]]
+    direct = model.node[rows & model.traits.is_voltage]
     count, labels = components(
         ground + 1,
         np.concatenate([model.terminal_node[terminal], direct]),
@@ -188,18 +187,33 @@ def _choose_references(
     merit = 2 * network.buses.is_reference.astype(np.int64)
     merit[network.generators.bus] |= 1
     merit[preferred] |= 4
-    by_merit = np.argsort(-merit, kind="stable")
-    of_bus = label[model.node_of_bus]
-    # Angle points can tie several electrical islands into one observable island, so take pairs.
-    _, first, piece = np.unique(
-        (of_bus * len(merit) + islands.of_bus)[by_merit], return_index=True, return_inverse=True
-    )
-    anchors = by_merit[first]
-    size = np.bincount(piece, has_voltage[model.node_of_bus[by_merit]])
-    ranking = np.lexsort((-merit[anchors], -size))
-    _, best = np.unique(islands.of_bus[anchors[ranking]], return_index=True)
-    is_main = np.zeros(len(anchors), np.bool_)
-    is_main[ranking[best]] = True
-    in_main = np.zeros(model.node_count, np.bool_)
-    in_main[model.node_of_bus[by_merit]] = is_main[piece]
-    return anchors, in_main
+    return _best_of_pieces(merit, model.node_of_bus, islands.of_bus, label, has_voltage)
+
+
+@allocating
+def _best_of_pieces(
+    merit: Ints, node_of_bus: Ints, island: Ints, label: Ints, has_voltage: Bools
+) -> tuple[Ints, Bools]:
+    # Angle points can tie several electrical islands into one observable island, so a piece is
+    # what lies in one of each. Those of a label form a chain.
+    nodes, count = len(label), 0
+    last, earlier, piece_of = filled(nodes + 1, -1), filled(nodes, -1), filled(nodes, -1)
+    anchors, size = filled(nodes, 0), filled(nodes, 0)
+    for bus, node in enumerate(node_of_bus):
+        piece = piece_of[node] if piece_of[node] >= 0 else last[label[node]]
+        while piece >= 0 and island[anchors[piece]] != island[bus]:
+            piece = earlier[piece]
+        if piece < 0:
+            piece, count = count, count + 1
+            anchors[piece], earlier[piece], last[label[node]] = bus, last[label[node]], piece
+        if merit[bus] > merit[anchors[piece]]:
+            anchors[piece] = bus
+        piece_of[node], size[piece] = piece, size[piece] + has_voltage[node]
+    main, in_main = filled(nodes, -1), np.empty(nodes, np.bool_)
+    for piece in range(count):
+        best = main[island[anchors[piece]]]
+        if best < 0 or (size[piece], merit[anchors[piece]]) > (size[best], merit[anchors[best]]):
+            main[island[anchors[piece]]] = piece
+    for node, piece in enumerate(piece_of):
+        in_main[node] = main[island[anchors[piece]]] == piece
+    return anchors[:count], in_main

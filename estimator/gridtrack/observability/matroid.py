@@ -9,7 +9,7 @@ make room: a shortest augmenting path does that. A pass that never moves an edge
 import numpy as np
 
 from gridtrack.arrays import Ints
-from gridtrack.compiled import inlined, kernel
+from gridtrack.compiled import allocating, filled, inlined
 from gridtrack.network.topology import find_leader
 
 
@@ -33,7 +33,7 @@ def _meeting(above: Ints, seen_at: Ints, stamp: int, one: int, other: int) -> in
         one, other = other, one
 
 
-@kernel
+@allocating
 def intersect(vertex_count: int, starts: Ints, tails: Ints, heads: Ints) -> Ints:
     """The edge that each point supplies, or -1, for points listed from the heaviest down.
 
@@ -41,8 +41,8 @@ def intersect(vertex_count: int, starts: Ints, tails: Ints, heads: Ints) -> Ints
     the heaviest of that size.
     """
     count = len(starts) - 1
-    supplied, owner = np.zeros(count, np.int64) - 1, np.empty(len(tails), np.int64)
-    above = np.zeros(vertex_count, np.int64) - 1
+    supplied, owner = filled(count, -1), np.empty(len(tails), np.int64)
+    above = filled(vertex_count, -1)
     up_edge, seen_at, leader = above.copy(), above.copy(), np.arange(vertex_count)
     reached_in, displaced_by, queue = supplied.copy(), supplied.copy(), supplied.copy()
     stamp = 0

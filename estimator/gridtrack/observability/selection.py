@@ -42,6 +42,7 @@ def spanning_rows(
     buses, first = np.unique(model.bus[injections], return_index=True)
     injections, bus_rank = injections[first], np.full(len(network.buses), np.inf)
     bus_rank[buses] = rank[injections]
+    bus_rank[model.sections.head[model.sections.of_bus] != np.arange(len(bus_rank))] = -1.0
     zone_rank = np.full(zones, -np.inf)
     np.maximum.at(zone_rank, zone, bus_rank)
 
@@ -53,9 +54,7 @@ def spanning_rows(
     point = np.concatenate(
         [np.arange(len(single)), len(single) + zone[network.terminal_bus[terminals]]]
     )
-    tails = np.concatenate(
-        [node[model.element[flows]], model.node_of_bus[model.bus[direct]], node[terminals]]
-    )
+    tails = np.concatenate([node[model.element[flows]], model.node[direct], node[terminals]])
     heads = np.concatenate(
         [
             node[model.element[flows] ^ 1],

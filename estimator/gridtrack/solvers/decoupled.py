@@ -1,44 +1,48 @@
 """The decoupled method: active and reactive half-iterations on two constant factors.
 
 The pull is that of the exact equations, so it ends at the full method's optimum. Anderson's
-extrapolation takes the mix of the last few results whose moves cancel best.
+extrapolation takes the mix of the last few results whose moves cancel best. The DC method is
+the active half alone, on equations that are linear.
 """
 
 import numpy as np
 
 from gridtrack.arrays import Floats
-from gridtrack.model.columns import HALVES, WIDTH
+from gridtrack.model.columns import ACTIVE, HALVES, WIDTH
 from gridtrack.model.rows import Model
 from gridtrack.solvers.descent import TOLERANCE
-from gridtrack.solvers.least_squares import Iterate, LeastSquares
+from gridtrack.solvers.least_squares import Iterate, LeastSquares, size_of
 from gridtrack.solvers.linearisation import Linearisation
-from gridtrack.solvers.newton import shortened
 
 _MOST_ITERATIONS = 60
 _DEPTH = 8
-_RUNAWAY = 1e3  # a step in radians or per unit
+_RUNAWAY = 1e3  # a step in radians or per unit; the DC method has no such bound
 _MOST_R_OVER_X = 0.7
 
 
+@np.errstate(all="ignore")
 def alternate(
     problem: LeastSquares, x: Floats, shift: Floats, linear: Linearisation | None, rotations: int
 ) -> Iterate:
-    linear = linear or problem.linearise(problem.at(x), shift, rotations)
-    half_of_column = np.arange(len(x)) % WIDTH
-    half_of_constraint = problem.model.half[problem.constraints]
+    linear = linear or problem.linearise(x, shift, rotations)[1]
+    halves, runaway = ((ACTIVE,), np.inf) if problem.method == "dc" else (HALVES, _RUNAWAY)
+    factor, stiff, nodes = linear.factor, problem.constraints, problem.model.node_count
+    half_of_column, half_of_constraint = np.arange(len(x)) % WIDTH, problem.model.half[stiff]
     results: list[Floats] = []
     moves: list[Floats] = []
     for _ in range(_MOST_ITERATIONS):
         before = x
-        for half in HALVES:
-            here = problem.at(x)
-            step = problem.step(here, problem.pull(here, shift), linear) * (half_of_column == half)
-            if not problem.size(step) < _RUNAWAY:
+        for half in halves:
+            here, pull = problem.pull_at(x, shift, linear)
+            # The stiff part must pull along the factor's own rows, or it would swamp the rest.
+            pull += factor.times_transposed((problem.weight * here.residual)[stiff], stiff.start)
+            step = linear.solve(pull) * (half_of_column == half)
+            if not size_of(step, nodes) < runaway:
                 return Iterate(here, shift, linear, False)
-            shifted = problem.shifted(here, shift, step, linear)
-            x = x + shortened(problem, step)
-            shift = np.where(half_of_constraint == half, shifted, shift)
-        if problem.size(x - before) < TOLERANCE / 10:
+            gap = here.residual[stiff] - factor.times(step, stiff.start)
+            x = x + problem.shortened(step)
+            shift = shift + gap * (problem.used[stiff] & (half_of_constraint == half))
+        if size_of(x - before, nodes) < TOLERANCE / 10:
             return Iterate(problem.at(x), shift, linear, True)
         results = [*results[-_DEPTH:], np.concatenate([x, shift])]
         moves = [*moves[-_DEPTH:], problem.model.columns.voltages(x - before)]

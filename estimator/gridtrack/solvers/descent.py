@@ -1,200 +1,218 @@
-"""The usual scan's iteration in one compiled pass: `newton.minimise`, while the old factor serves.
+"""Descent on one factor, compiled: it goes on until it has converged or needs a new factor.
 
-It covers the full method without angle points, ammeters or recovered rows. Whatever it cannot
-finish it hands back, at the best state that it has reached.
+On a new factor a step is Gauss-Newton's. After that, L-BFGS corrects it with what the last steps
+showed of the true curvature. That also covers what Gauss-Newton leaves out, which matters where a
+residual is as large as the flow that its branch can carry. A line search keeps it going downhill.
 """
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Complexes, Floats, Ints
-from gridtrack.compiled import inner, kernel
-from gridtrack.givens.substitute import Triangle, add_transposed, backward, forward, multiply
-from gridtrack.model.columns import ANGLE, MAGNITUDE, WIDTH
-from gridtrack.model.equations import evaluate_rows, terminal_powers
-from gridtrack.solvers.least_squares import Evaluation, Iterate, LeastSquares
-from gridtrack.solvers.linearisation import Linearisation
-from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import inlined, inner, kernel
+from gridtrack.givens.substitute import Matrix, Triangle, add_row, row_times, solve
+from gridtrack.model.equations import Evaluated
+from gridtrack.solvers.least_squares import (
+    Target,
+    constraint_terms,
+    find_pull,
+    find_residuals,
+    reach_of,
+    size_of,
+    trusted_share,
+)
+from gridtrack.solvers.leaves import Leaves, follow_stems, relax
+from gridtrack.solvers.problem import Room
 
 TOLERANCE = 1e-8  # of the last step, in radians and per unit; the error left is smaller
-MOST_DRIFT = 0.05  # the reach from the factor's state, within which its variances hold to a few %
-ROUNDING = 1e-9  # of the merit
-SLOW = 0.3  # a step this share of the last is worth a new factor
-_MOST_STEPS = 12
+_MOST_DRIFT = 0.05  # the reach from the factor's state, within which its variances hold to a few %
+_NOTABLE = 1e-3  # smaller steps cannot add up to a drift
+_GOOD_ENOUGH = 1e-6  # of J, where the tolerance is out of reach: a thousandth of a deviation
+_ROUNDING = 1e-9  # of the merit
+_SLOW = 0.3  # a step this share of the last would be shorter on a new factor
+_STEPS_A_FACTOR = 10  # what that costs, so it is made only if more than these are left
+_LENGTHS = (1.0, 0.3, 0.1, 0.01, 0.001)
+_RUNAWAY = 1e6
+_MOST_STEPS = 60
+CONVERGED, DRIFTED, SLOW, UPHILL, STUCK = range(5)  # STUCK: uphill even on a new factor
+# Lines of the room. Each remembered step then has its move, and the changes of the pull and of the
+# factor's answer that the move caused.
+_BEFORE, _MOVE, _STEP, _LAST_STEP, _LAST_PULL, _WORK, _PAIRS = range(7)
 
-Wiring = tuple[Ints, Bools, Complexes, Complexes]
-Rows = tuple[Ints, Ints, Floats, Ints, Ints, Ints]
-
-
-def descend(problem: LeastSquares, x: Floats, shift: Floats, linear: Linearisation) -> Iterate:
-    model, factor = problem.model, linear.factor
-    here = Evaluation(
-        x.copy(),
-        np.empty(len(problem.weight)),
-        np.empty(len(problem.weight)),
-        np.empty(len(model.indices)),
-    )
-    wiring = (model.terminal_node, problem.frame.closed, *model.parameters.terminal_admittances_pu)
-    target = (problem.scan.value, problem.weight, shift := shift.copy())
-    pattern = (model.indptr, model.indices, factor.data)
-    converged = _descend(
-        *here,
-        *target,
-        linear.at,
-        problem.frame.problem.drift_share,
-        model.node_count,
-        wiring,
-        model.rows,
-        *pattern,
-        factor.triangle,
-    )
-    return Iterate(here, shift, linear, converged)
+# A and its factor; the recovered rows and what each does to a solution; the state that it is for.
+Preconditioner = tuple[Matrix, Triangle, Ints, Floats, Floats]
+# The steps that may be slow; whether to search the line; the weak leaves; and the other branches.
+Rules = tuple[int, bool, Leaves, Bools]
 
 
 @kernel
-def _descend(
+def descend(
     x: Floats,
     h: Floats,
     residual: Floats,
-    jacobian: Floats,
-    value: Floats,
-    weight: Floats,
     shift: Floats,
-    factored_at: Floats,
-    drift_share: Floats,
-    nodes: int,
-    wiring: Wiring,
-    rows: Rows,
-    indptr: Ints,
-    indices: Ints,
-    factored: Floats,
-    triangle: Triangle,
-) -> bool:
-    count, first = len(x), len(h) - len(shift)
-    powers, by_row = np.empty((2 * len(wiring[0]), 4)), np.empty(len(h))
-    # Of each step so far: the move made, and the pull and the factor's answer before it.
-    moves, pulls, steps = (
-        np.empty((_MOST_STEPS, count)),
-        np.empty((_MOST_STEPS, count)),
-        np.empty((_MOST_STEPS, count)),
-    )
-    last_size, rate = 0.0, 1.0
-    if has_drifted(x, factored_at, nodes, wiring[0], wiring[1], drift_share):
-        return False
-    _evaluate(x, wiring, rows, powers, value, h, residual, jacobian)
-    for k in range(_MOST_STEPS):
-        pull, step, move = pulls[k], steps[k], moves[k]
-        for row in range(len(h)):
-            by_row[row] = weight[row] * (residual[row] if row < first else shift[row - first])
-        pull[:] = 0.0
-        add_transposed(indptr, indices, jacobian, by_row, pull)
-        for row in range(first, len(h)):
-            by_row[row] = weight[row] * residual[row]
-        for column in range(count):
-            move[column] = pull[column]
-        add_transposed(indptr[first:], indices, factored, by_row[first:], move)
-        _solve(triangle, move, step)
-        multiply(indptr[first:], indices, factored, step, by_row[first:])
-        for row in range(first, len(h)):
-            shift[row - first] += residual[row] - by_row[row] if weight[row] > 0 else 0.0
-        size = 0.0
-        for column in range(WIDTH * nodes):
-            size = max(size, abs(step[column]))
-        _correct(moves, pulls, steps, k)
-        merit = _merit(residual, weight, shift)
-        for column in range(count):
-            x[column] += move[column]
-        _evaluate(x, wiring, rows, powers, value, h, residual, jacobian)
-        after = _merit(residual, weight, shift)
+    target: Target,
+    factor: Preconditioner,
+    first_step: Floats,
+    rules: Rules,
+    room: Room,
+) -> tuple[int, float, float, bool]:
+    """Move `x` and `shift` on. `first_step` is a new factor's own solution, and else empty.
+
+    Return why it stopped, J, the last step's size, and whether too little is left to matter.
+    """
+    (patience, searches, leaves, factored), (at, pulls, _, lines, figures) = rules, room
+    node, weight, nodes = target[0][0][1], target[2], len(at[1]) // 2
+    pull, before, move, step = pulls[: len(x)], lines[_BEFORE], lines[_MOVE], lines[_STEP]
+    if len(first_step):
+        objective = find_residuals(x, target, at, h, residual)
+    else:
+        objective = _arrive(x, h, residual, shift, target, leaves, at)
+    pairs, last_size, rate, unchecked, outcome, size = 0, np.inf, 1.0, np.inf, SLOW, np.inf
+    for age in range(_MOST_STEPS):
+        is_new = age == 0 and len(first_step) > 0
+        find_pull(target, residual, shift, room)
+        if is_new:
+            _assign(step, first_step)
+        else:
+            _answer(pull, weight, residual, len(shift), factor, lines)
+        _move_multipliers(shift, weight, residual, factor[0], step)
+        pairs = _remember(lines, figures[0], pull, pairs, age)
+        _correct(lines, figures, pull, pairs)
+        follow_stems(step, leaves[0], node)
+        follow_stems(move, leaves[0], node)
+        size, share = size_of(step, nodes), trusted_share(move, nodes, node, factored)
         # The next step would shrink at least as the slower of the last two did.
-        last_rate, rate = rate, size / last_size if k else 1.0
-        if size * min(1.0, 4 * max(rate, last_rate)) < TOLERANCE and after < np.inf:
-            return True
-        if not after < merit + ROUNDING * (1 + abs(merit)):
-            for column in range(count):
-                x[column] -= move[column]
-            return False
-        is_slow = k > 1 and size > max(SLOW * last_size, 30 * TOLERANCE)
-        if is_slow or (
-            size > 1e-3 and has_drifted(x, factored_at, nodes, wiring[0], wiring[1], drift_share)
-        ):
-            return False
+        last_rate, rate = rate, size / last_size if age else 1.0
+        is_last = size * min(1.0, 4 * max(rate, last_rate)) < TOLERANCE
+        is_trusted = is_last or (is_new and not searches and size < _RUNAWAY)
+
+        merit, is_downhill = objective + constraint_terms(weight, residual, shift), False
+        _assign(before, x)
+        for attempt in range(len(_LENGTHS) if searches else 1):
+            for column in range(len(x)):
+                x[column] = before[column] + _LENGTHS[attempt] * share * move[column]
+            objective = _arrive(x, h, residual, shift, target, leaves, at)
+            gain = merit - objective - constraint_terms(weight, residual, shift)
+            is_downhill = gain > (-np.inf if is_trusted else -_ROUNDING * (1 + abs(merit)))
+            if is_downhill:
+                break
+        if not is_downhill:
+            _assign(x, before)
+            objective = find_residuals(x, target, at, h, residual)
+            outcome = STUCK if is_new else UPHILL
+            break
+
+        unchecked += size
+        if unchecked > _NOTABLE:
+            _subtract(lines[_WORK], x, factor[4])
+            if not reach_of(lines[_WORK], nodes, node, factored) < _MOST_DRIFT:
+                outcome = DRIFTED
+                break
+            unchecked = 0.0
+        if is_last:
+            return CONVERGED, objective, size, True
+        left = size * (rate * last_rate) ** (_STEPS_A_FACTOR / 2)
+        if age >= patience and rate > _SLOW and left > TOLERANCE:
+            break
+        _subtract(move, x, before)
         last_size = size
-    return False
+    return outcome, objective, size, abs(inner(step, pull)) < _GOOD_ENOUGH and size < _MOST_DRIFT
 
 
 @kernel
-def _evaluate(
+def _arrive(
     x: Floats,
-    wiring: Wiring,
-    rows: Rows,
-    powers: Floats,
-    value: Floats,
     h: Floats,
     residual: Floats,
-    jacobian: Floats,
+    shift: Floats,
+    target: Target,
+    leaves: Leaves,
+    at: Evaluated,
+) -> float:
+    """Put the weak leaves right at this state, and return J."""
+    objective = find_residuals(x, target, at, h, residual)
+    if len(leaves[0]) and objective < np.inf:
+        relax(x, leaves, target[0][0][1], target[2], residual, shift, at)
+        return find_residuals(x, target, at, h, residual)
+    return objective
+
+
+@kernel
+def _answer(
+    pull: Floats,
+    weight: Floats,
+    residual: Floats,
+    constraints: int,
+    factor: Preconditioner,
+    lines: Floats,
 ) -> None:
-    terminal_powers(x, *wiring, powers)
-    evaluate_rows(x, powers, *rows, x[:0], h, jacobian)
-    for row in range(len(h)):
-        residual[row] = value[row] - h[row]
+    """The factor's step. An old factor changes the path, but not where it ends."""
+    (matrix, triangle, recovered, recovery, _), step, work = factor, lines[_STEP], lines[_WORK]
+    _assign(step, pull)
+    for row in range(len(weight) - constraints, len(weight)):
+        # The stiff part must pull along the factor's own rows, or it would swamp the rest.
+        add_row(matrix, row, weight[row] * residual[row], step)
+    solve(triangle, step, work, step)
+    if len(recovered):
+        _assign(work, step)
+        for k, row in enumerate(recovered):
+            _add(step, row_times(matrix, row, work), recovery[k])
 
 
 @kernel
-def _solve(triangle: Triangle, gradient: Floats, out: Floats) -> None:
-    """It uses up `gradient`."""
-    fronts, columns, order, u, d = triangle
-    for pivot in range(len(order)):
-        out[pivot] = gradient[order[pivot]]
-    forward(fronts, columns, u, d, out)
-    backward(fronts, columns, u, out)
-    for pivot in range(len(order)):
-        gradient[order[pivot]] = out[pivot]
-    for column in range(len(order)):
-        out[column] = gradient[column]
+def _move_multipliers(
+    shift: Floats, weight: Floats, residual: Floats, matrix: Matrix, step: Floats
+) -> None:
+    for k, row in enumerate(range(len(weight) - len(shift), len(weight))):
+        if weight[row] > 0:
+            shift[k] += residual[row] - row_times(matrix, row, step)
 
 
 @kernel
-def _correct(moves: Floats, pulls: Floats, steps: Floats, k: int) -> None:
-    """The two-loop recursion, from the k-th step into the k-th move."""
-    pull, move, shares, curvatures = pulls[k].copy(), moves[k], np.zeros(k), np.zeros(k)
-    for column in range(len(move)):
-        move[column] = steps[k, column]
-    for j in range(k - 1, -1, -1):
-        curvatures[j] = inner(moves[j], pulls[j]) - inner(moves[j], pulls[j + 1])
-        if curvatures[j] > 0:
-            shares[j] = share = inner(moves[j], pull) / curvatures[j]
-            for column in range(len(move)):
-                pull[column] -= share * (pulls[j, column] - pulls[j + 1, column])
-                move[column] -= share * (steps[j, column] - steps[j + 1, column])
-    for j in range(k):
-        if curvatures[j] > 0:
-            share = shares[j] - (inner(pulls[j], move) - inner(pulls[j + 1], move)) / curvatures[j]
-            for column in range(len(move)):
-                move[column] += share * moves[j, column]
+def _remember(lines: Floats, curvatures: Floats, pull: Floats, pairs: int, age: int) -> int:
+    """Add the last move's pair, if it shows a curvature. Return how many there are."""
+    if age:
+        pairs %= len(curvatures)  # when full, it starts again
+        at = _PAIRS + 3 * pairs
+        _assign(lines[at], lines[_MOVE])
+        _subtract(lines[at + 1], lines[_LAST_PULL], pull)
+        _subtract(lines[at + 2], lines[_LAST_STEP], lines[_STEP])
+        curvatures[pairs] = inner(lines[at], lines[at + 1])
+        pairs += curvatures[pairs] > 0
+    _assign(lines[_LAST_PULL], pull)
+    _assign(lines[_LAST_STEP], lines[_STEP])
+    return pairs
 
 
 @kernel
-def _merit(residual: Floats, weight: Floats, shift: Floats) -> float:
-    total, first = 0.0, len(residual) - len(shift)
-    for row in range(first):
-        total += weight[row] * residual[row] * residual[row]
-    for row in range(first, len(residual)):
-        term = 2 * shift[row - first] + CONSTRAINT_TIGHTNESS**2 * residual[row]
-        total += weight[row] * residual[row] * term
-    return total
+def _correct(lines: Floats, figures: Floats, pull: Floats, pairs: int) -> None:
+    """The two-loop recursion, from the step into the move. It needs no new solve."""
+    move, left, curvatures, shares = lines[_MOVE], lines[_WORK], figures[0], figures[1]
+    _assign(move, lines[_STEP])
+    _assign(left, pull)
+    for k in range(pairs - 1, -1, -1):
+        at = _PAIRS + 3 * k
+        shares[k] = inner(lines[at], left) / curvatures[k]
+        _add(left, -shares[k], lines[at + 1])
+        _add(move, -shares[k], lines[at + 2])
+    for k in range(pairs):
+        at = _PAIRS + 3 * k
+        _add(move, shares[k] - inner(lines[at + 1], move) / curvatures[k], lines[at])
 
 
-@kernel
-def has_drifted(
-    x: Floats, origin: Floats, nodes: int, node: Ints, closed: Bools, share: Floats
-) -> bool:
-    reach = 0.0
-    for column in range(MAGNITUDE, WIDTH * nodes, WIDTH):
-        reach = max(reach, 2 * abs(x[column] - origin[column]))
-    for branch in range(len(node) // 2):
-        near, far = WIDTH * node[2 * branch] + ANGLE, WIDTH * node[2 * branch + 1] + ANGLE
-        reach = max(
-            reach,
-            closed[branch] * share[branch] * abs(x[near] - x[far] - origin[near] + origin[far]),
-        )
-    return not reach < MOST_DRIFT
+@inlined
+def _assign(out: Floats, x: Floats) -> None:
+    for column in range(len(out)):
+        out[column] = x[column]
+
+
+@inlined
+def _subtract(out: Floats, one: Floats, other: Floats) -> None:
+    for column in range(len(out)):
+        out[column] = one[column] - other[column]
+
+
+@inlined
+def _add(out: Floats, scale: float, x: Floats) -> None:
+    for column in range(len(out)):
+        out[column] += scale * x[column]

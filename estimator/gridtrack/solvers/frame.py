@@ -7,9 +7,11 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Ints
 from gridtrack.model.columns import ACTIVE
+from gridtrack.model.equations import Equations
 from gridtrack.model.rows import Model
 from gridtrack.network.topology import Islands, conducting, find_islands
 from gridtrack.observability.coverage import Coverage, find_coverage
+from gridtrack.solvers.leaves import Leaves, find_leaves
 from gridtrack.solvers.problem import Problem
 from gridtrack.solvers.scan import Scan
 
@@ -29,6 +31,27 @@ class Frame:
     offered: Bools  # by row: counted on for observability
     anchors: Ints
     coverage: Coverage
+
+    @cached_property
+    def equations(self) -> Equations:
+        return self.model.equations(self.closed)
+
+    @cached_property
+    def leaves(self) -> Leaves:
+        flow_sigma_pu = self.problem.points.usual_flow_sigma_pu
+        return find_leaves(self.model, self.closed, self.coverage.pinned, flow_sigma_pu)
+
+    @cached_property
+    def factored_branches(self) -> Bools:
+        """Those whose angles the factor has to be true to."""
+        branches = self.closed[: len(self.problem.network.branches)].copy()
+        branches[self.leaves[0] // 2] = False
+        return branches
+
+    @cached_property
+    def listed_nodes(self) -> Ints:
+        """The node of each bus that results show."""
+        return self.model.node_of_bus[self.problem.network.buses.listed]
 
     @cached_property
     def known_buses(self) -> Bools:
@@ -81,8 +104,8 @@ def find_frame(
     else:
         problem, like = (like.problem if like else problem).for_positions(scan.positions), None
         closed = conducting(problem.network, scan.positions)
-        wired = find_islands(problem.network, scan.positions)
         model = problem.model.with_parameters(scan.parameters)
+        wired = find_islands(problem.network, closed, (model.node_count, model.node_of_bus))
     islands = _metered_islands(model, closed, wired, scan)
     if (
         like
@@ -122,7 +145,7 @@ def _metered_islands(model: Model, closed: Bools, wired: Islands, scan: Scan) ->
     has_power = scan.live & model.traits.is_flow & (abs(scan.value) > CLEAR_SIGMAS * scan.sigma)
     dark = has(at_zero) & ~has(has_power | (is_voltage & ~at_zero))
     generates = (model.half == ACTIVE) & (scan.value > 0)
-    inside = np.where(model.is_injection, generates, np.append(closed, False)[model.switch])
+    inside = np.where(model.traits.is_injection, generates, np.append(closed, False)[model.switch])
     lit = has(~scan.outdated & is_voltage & (scan.value > LIT_PU))
     lit &= has(~scan.outdated & has_power & inside)
     alive = (wired.energised & ~dark) | (lit & model.network.buses.in_service)

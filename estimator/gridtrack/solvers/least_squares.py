@@ -3,18 +3,19 @@
 Constraint rows carry a stiff weight and a `shift`: their multipliers over that weight.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Floats
-from gridtrack.compiled import inner
-from gridtrack.givens.substitute import add_transposed
-from gridtrack.model.columns import ACTIVE
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import inner, kernel
+from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, WIDTH
+from gridtrack.model.equations import CURRENT_ROW, Equations, Evaluated, evaluate, pull_back
 from gridtrack.options import Method
 from gridtrack.solvers.frame import Frame
-from gridtrack.solvers.linearisation import Linearisation
-from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
+from gridtrack.solvers.linearisation import NO_ROWS, Linearisation
+from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS, Room
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.start import flat_start
 
@@ -22,123 +23,21 @@ _MOST_RECOVERED = 24  # their block is dense; further ones are removed instead
 # |I| has a kink at zero, round which no iteration settles. For readings within this many σ of it,
 # both the reading and the model are rounded off alike, so an exact reading still fits exactly.
 _FAINT_SIGMAS = 4.0
+_LONGEST_REACH = 0.8  # further, a sine is nothing like its tangent
+# Lines of the table of bends, by current: the angle along which it is taken, or NaN; the rounding
+# of its kink, or 0; and for a row across a phasor the current that a radian stands for, or 0.
+_TURN, _ROUNDING, _PER_RADIAN = range(3)
+_NO_BENDS = np.empty((3, 0))
+
+# The equations; the readings and their weights; the first constraint; the angles; and the bends.
+Target = tuple[Equations, Floats, Floats, int, Ints, Floats]
 
 
 class Evaluation(NamedTuple):
     x: Floats
     h: Floats
     residual: Floats
-    jacobian: Floats
-
-
-class LeastSquares:
-    def __init__(self, frame: Frame, scan: Scan, method: Method, recover: bool) -> None:
-        self.frame, self.scan, self.method = frame, scan, method
-        self.model, self.constraints = frame.model, frame.problem.constraints
-        self.weight = (frame.counted & scan.live) / scan.sigma**2
-        self.factor_weight, self.recovered = self.weight, np.empty(0, np.int64)
-        if recover and scan.left_out.any():
-            recoverable = (scan.left_out & frame.coverage.predictable)[frame.problem.meters]
-            self.recovered = np.flatnonzero(recoverable)[:_MOST_RECOVERED]
-            self.factor_weight = self.weight.copy()
-            self.factor_weight[self.recovered] = scan.sigma[self.recovered] ** -2
-        self._faint = self._across = np.empty(0, np.int64)
-        is_curved = len(self.model.ammeter_rows) or len(self.model.wrapped_rows)
-        self.is_plain = method == "full" and not (is_curved or len(self.recovered))
-        if len(self.model.ammeter_rows):
-            self._prepare_currents()
-
-    def _prepare_currents(self) -> None:
-        """A phasor is two rows, along and across its reading: no kink, and one solution."""
-        model, value, sigma = self.model, self.scan.value, self.scan.sigma
-        blind = model.blind(self.frame.coverage.usable)
-        lone = model.ammeter_rows[blind[model.ammeter_rows]]
-        room = _FAINT_SIGMAS * sigma[lone] - np.maximum(value[lone], 0)
-        self._faint, self._rounding = lone[room > 0], room[room > 0]
-        along, across = (rows[~blind[rows]] for rows in model.phasor_rows)
-        self._across, self._turn = across, np.full(len(value), np.nan)
-        self._turn[along], self._turn[across] = value[across], value[across] + np.pi / 2
-        # The row across stays in radians. A faint current's angle says no more than its size does.
-        is_faint = value[along] < _FAINT_SIGMAS * sigma[along]
-        least = np.where(is_faint, sigma[along] / sigma[across], 0.0)
-        self._per_radian = np.maximum(value[along], least)
-
-    def at(self, x: Floats) -> Evaluation:
-        model, closed, value = self.model, self.frame.closed, self.scan.value
-        if len(self._across):
-            h, jacobian = model.evaluate(x, closed, self._turn)
-        else:
-            h, jacobian = (model.evaluate_dc if self.method == "dc" else model.evaluate)(x, closed)
-        residual = value - h
-        if len(model.wrapped_rows):
-            residual[model.wrapped_rows] = wrapped(residual[model.wrapped_rows])
-        if len(self._faint) or len(self._across):
-            scale, faint, across = np.ones(len(h)), self._faint, self._across
-            rounded = np.hypot(h[faint], self._rounding)
-            residual[faint] = np.hypot(np.maximum(value[faint], 0), self._rounding) - rounded
-            scale[faint], scale[across] = h[faint] / rounded, 1 / self._per_radian
-            residual[across] = -h[across] * scale[across]
-            h[across] = value[across] - residual[across]
-            jacobian *= np.repeat(scale, np.diff(model.indptr))
-        return Evaluation(x, h, residual, jacobian)
-
-    def linearise(self, here: Evaluation, shift: Floats, rotations: int) -> Linearisation:
-        """A new factor, whose solution is the step to its minimum, after so many rotations."""
-        problem = self.frame.problem
-        factor = (problem.coupled if self.method == "full" else problem.decoupled).copy()
-        data = here.jacobian if self.method == "full" else self._constant_entries()
-        rhs = np.where(self.weight > 0, here.residual, 0.0)
-        rhs[self.constraints] += shift
-        factor.rotations = rotations
-        pinned = self.frame.coverage.pinned[factor.structure.indices]
-        factor.rebuild(np.where(pinned, 0.0, data), self.factor_weight, rhs)
-        return Linearisation(factor, here.x, self.recovered)
-
-    def _constant_entries(self) -> Floats:
-        """P–θ without resistances, and Q–V at flat voltage."""
-        model, closed = self.model, self.frame.closed
-        lossless = model.linear_entries(model.dc_susceptance(closed))
-        at_flat = model.evaluate(flat_start(self.frame), closed)[1]
-        return np.where(model.half[model.entry_row] == ACTIVE, lossless, at_flat[model.own_half])
-
-    def pull(self, here: Evaluation, shift: Floats) -> Floats:
-        """The downhill gradient of the Lagrangian, from the exact equations."""
-        by_row, gradient = self.weight * here.residual, np.zeros(len(here.x))
-        by_row[self.constraints] = self.weight[self.constraints] * shift
-        add_transposed(self.model.indptr, self.model.indices, here.jacobian, by_row, gradient)
-        return gradient
-
-    def step(self, here: Evaluation, pull: Floats, linear: Linearisation) -> Floats:
-        """The factor's answer to the pull. An old one changes the path, but not where it ends."""
-        violation = (self.weight * here.residual)[self.constraints]
-        if len(violation):
-            # The stiff part must pull along the factor's own rows, or it would swamp the rest.
-            pull = pull + linear.factor.times_transposed(violation, self.constraints.start)
-        return linear.solve(pull)
-
-    def shifted(
-        self, here: Evaluation, shift: Floats, step: Floats, linear: Linearisation
-    ) -> Floats:
-        """The shift that goes with a step."""
-        if not len(shift):
-            return shift
-        gap = here.residual[self.constraints] - linear.factor.times(step, self.constraints.start)
-        return np.where(self.weight[self.constraints] > 0, shift + gap, 0.0)
-
-    def merit(self, here: Evaluation, shift: Floats) -> float:
-        """J and the constraints' Lagrangian terms, with a penalty as for the best meter."""
-        terms = here.residual.copy()
-        terms[self.constraints] = 2 * shift + CONSTRAINT_TIGHTNESS**2 * terms[self.constraints]
-        return inner(self.weight * here.residual, terms)
-
-    def size(self, step: Floats) -> float:
-        return float(abs(self.model.columns.voltages(step)).max())
-
-    def reach(self, step: Floats) -> float:
-        """The largest change of the angle across a closed branch, or twice that of a magnitude."""
-        across = self.model.across(step)
-        angle = abs(across * self.frame.closed[: len(across)]).max(initial=0)
-        return float(max(angle, 2 * abs(self.model.columns.magnitudes(step)).max()))
+    objective: float  # J, without the constraints
 
 
 class Iterate(NamedTuple):
@@ -148,5 +47,201 @@ class Iterate(NamedTuple):
     converged: bool
 
 
+class LeastSquares:
+    def __init__(self, frame: Frame, scan: Scan, method: Method, recover: bool) -> None:
+        self.frame, self.scan, self.method = frame, scan, method
+        self.model, self.constraints = model, constraints = frame.model, frame.problem.constraints
+        self.used = frame.counted & scan.live
+        self.weight = self.factor_weight = np.empty(len(self.used))
+        self.dof = _weigh(self.used, scan.sigma, self.weight) - frame.unknown_count
+        self.recovered = NO_ROWS
+        if recover and scan.left_out.any():
+            recoverable = (scan.left_out & frame.coverage.predictable)[frame.problem.meters]
+            self.recovered = np.flatnonzero(recoverable)[:_MOST_RECOVERED]
+            self.factor_weight = self.weight.copy()
+            self.factor_weight[self.recovered] = scan.sigma[self.recovered] ** -2
+        bends = self._bends() if len(model.current_rows) else _NO_BENDS
+        readings = scan.value, self.weight, constraints.start
+        self.target: Target = frame.equations, *readings, model.wrapped_rows, bends
+
+    def take_values(self, scan: Scan) -> None:
+        """Turn to a scan that differs in its values alone."""
+        self.scan, (equations, _, *rest, bends) = scan, self.target
+        self.target = equations, scan.value, *rest, self._bends() if bends.size else bends  # type: ignore[assignment]
+
+    def _bends(self) -> Floats:
+        """A phasor is two rows, along and across its reading: no kink, and one solution."""
+        model, value, sigma = self.model, self.scan.value, self.scan.sigma
+        bends, blind = np.zeros((3, len(value))), model.blind(self.frame.coverage.usable)
+        lone = model.ammeter_rows[blind[model.ammeter_rows]]
+        bends[_ROUNDING, lone] = (_FAINT_SIGMAS * sigma[lone] - value[lone].clip(0)).clip(0)
+        along, across = (rows[~blind[rows]] for rows in model.phasor_rows)
+        bends[_TURN] = np.nan
+        bends[_TURN, along], bends[_TURN, across] = value[across], value[across] + np.pi / 2
+        # The row across stays in radians. A faint current's angle says no more than its size does.
+        is_faint = value[along] < _FAINT_SIGMAS * sigma[along]
+        least = np.where(is_faint, sigma[along] / sigma[across], 0.0)
+        bends[_PER_RADIAN, across] = np.maximum(value[along], least)
+        return np.ascontiguousarray(bends[:, model.current_rows])
+
+    def at(self, x: Floats) -> Evaluation:
+        if self.method == "dc":
+            h, points = (
+                self.model.evaluate_dc(x, self.frame.closed)[0],
+                slice(self.constraints.start),
+            )
+            residual = self.scan.value - h
+            residual[self.model.wrapped_rows] = wrapped(residual[self.model.wrapped_rows])
+            return Evaluation(
+                x, h, residual, inner((self.weight * residual)[points], residual[points])
+            )
+        h, residual = np.empty(len(self.weight)), np.empty(len(self.weight))
+        return Evaluation(
+            x, h, residual, find_residuals(x, self.target, self.frame.problem.room[0], h, residual)
+        )
+
+    def pull_at(self, x: Floats, shift: Floats, linear: Linearisation) -> tuple[Evaluation, Floats]:
+        """Also the downhill gradient of the Lagrangian, from the exact equations."""
+        here, room = self.at(x), self.frame.problem.room
+        if self.method == "dc":
+            return here, linear.factor.times_transposed(self.weight * self._with(here, shift))
+        find_pull(self.target, here.residual, shift, room)
+        return here, room[1][: len(x)].copy()
+
+    def _with(self, here: Evaluation, shift: Floats) -> Floats:
+        return np.concatenate([here.residual[: self.constraints.start], shift])
+
+    def linearise(
+        self, x: Floats, shift: Floats, rotations: int
+    ) -> tuple[Evaluation, Linearisation]:
+        """A new factor, whose solution is the step to its minimum, after so many rotations."""
+        problem, here = self.frame.problem, self.at(x)
+        if self.method == "full":
+            factor, data = (
+                problem.coupled.copy(),
+                self.model.jacobian(problem.room[0], self.frame.closed),
+            )
+        else:
+            factor, data = problem.decoupled.copy(), self._constant_entries()
+        rhs = np.where(self.used, here.residual, 0.0)
+        rhs[self.constraints] += shift
+        _hold(self.frame.coverage.pinned, factor.structure.indices, data)
+        factor.rotations = rotations
+        factor.rebuild(data, self.factor_weight, rhs)
+        return here, Linearisation(factor, x, self.recovered)
+
+    def _constant_entries(self) -> Floats:
+        """P–θ without resistances, and Q–V at flat voltage."""
+        model, closed = self.model, self.frame.closed
+        lossless = model.linear_entries(model.dc_susceptance(closed))
+        at_flat = model.evaluate(flat_start(self.frame), closed)[1]
+        return np.where(model.half[model.entry_row] == ACTIVE, lossless, at_flat[model.own_half])
+
+    def merit(self, here: Evaluation, shift: Floats) -> float:
+        return here.objective + constraint_terms(self.weight, here.residual, shift)
+
+    def shortened(self, step: Floats) -> Floats:
+        if self.method == "dc":
+            return step
+        return step * trusted_share(
+            step, self.model.node_count, self.model.terminal_node, self.frame.closed
+        )
+
+
 def wrapped(angle_rad: Floats) -> Floats:
     return (angle_rad + np.pi) % (2 * np.pi) - np.pi
+
+
+@kernel
+def _weigh(used: Bools, sigma: Floats, weight: Floats) -> int:
+    count = 0
+    for row in range(len(used)):
+        weight[row], count = used[row] / (sigma[row] * sigma[row]), count + used[row]
+    return count
+
+
+@kernel
+def _hold(pinned: Bools, indices: Ints, data: Floats) -> None:
+    for entry in range(len(data)):
+        if pinned[indices[entry]]:
+            data[entry] = 0.0
+
+
+@kernel
+def find_residuals(x: Floats, target: Target, at: Evaluated, h: Floats, residual: Floats) -> float:
+    """Return J."""
+    equations, value, weight, first_constraint, angles, bends = target
+    evaluate(x, equations, bends[_TURN], at, h)
+    for row in range(len(h)):
+        residual[row] = value[row] - h[row]
+    for row in angles:
+        residual[row] = (residual[row] + math.pi) % math.tau - math.pi
+    for k in range(bends.shape[1]):
+        row, rounding, scale = equations[3][k, CURRENT_ROW], bends[_ROUNDING, k], 1.0
+        if rounding:
+            rounded = math.hypot(h[row], rounding)
+            scale = h[row] / rounded
+            residual[row] = math.hypot(max(value[row], 0.0), rounding) - rounded
+        elif bends[_PER_RADIAN, k]:
+            scale = 1 / bends[_PER_RADIAN, k]
+            residual[row], h[row] = -h[row] * scale, value[row] + h[row] * scale
+        for slope in range(at[3].shape[1]):
+            at[3][k, slope] *= scale
+    objective = 0.0
+    for row in range(first_constraint):
+        objective += weight[row] * residual[row] * residual[row]
+    return objective
+
+
+@kernel
+def find_pull(target: Target, residual: Floats, shift: Floats, room: Room) -> None:
+    """At the state last evaluated. The room's array by quantity then begins with it."""
+    (equations, _, weight, first_constraint, _, _), (at, pulls, by_row, _, _) = target, room
+    for row in range(first_constraint):
+        by_row[row] = weight[row] * residual[row]
+    stiff, out = weight[first_constraint:], by_row[first_constraint:]
+    for k in range(len(shift)):
+        out[k] = stiff[k] * shift[k]
+    pull_back(equations, at, by_row, pulls)
+
+
+@kernel
+def constraint_terms(weight: Floats, residual: Floats, shift: Floats) -> float:
+    """Their part of the merit: the Lagrangian's terms, with a penalty as for the best meter."""
+    stiff, gap, total = (
+        weight[len(weight) - len(shift) :],
+        residual[len(weight) - len(shift) :],
+        0.0,
+    )
+    for k in range(len(shift)):
+        total += stiff[k] * gap[k] * (2 * shift[k] + CONSTRAINT_TIGHTNESS**2 * gap[k])
+    return total
+
+
+@kernel
+def size_of(step: Floats, nodes: int) -> float:
+    """The largest change of an angle or a magnitude; infinite if one is no number."""
+    size, total = 0.0, 0.0
+    for column in range(WIDTH * nodes):
+        size, total = max(size, abs(step[column])), total + step[column]
+    return size if abs(total) < np.inf else np.inf
+
+
+@kernel
+def reach_of(step: Floats, nodes: int, node: Ints, counts: Bools) -> float:
+    """The largest change of the angle across a branch that counts, or twice that of a magnitude."""
+    reach = 0.0
+    for column in range(MAGNITUDE, WIDTH * nodes, WIDTH):
+        reach = max(reach, 2 * abs(step[column]))
+    for branch in range(len(node) // 2):
+        across = step[WIDTH * node[2 * branch] + ANGLE] - step[WIDTH * node[2 * branch + 1] + ANGLE]
+        reach = max(reach, counts[branch] * abs(across))
+    return reach
+
+
+@kernel
+def trusted_share(step: Floats, nodes: int, node: Ints, closed: Bools) -> float:
+    """How much of a step the linear model can vouch for."""
+    if size_of(step, nodes) < _LONGEST_REACH / 2:
+        return 1.0
+    return min(1.0, _LONGEST_REACH / reach_of(step, nodes, node, closed))

@@ -12,6 +12,7 @@ from gridtrack.givens.factor import Factor, Variances
 MOST_PATH_UPDATES = 40
 # A row whose residual keeps less than this share of its variance cannot be checked.
 CHECKABLE = 1e-6
+NO_ROWS, _NO_RECOVERY = np.empty(0, np.int64), np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Linearisation:
         """With these weights, by the cheapest safe way."""
         changed = (weight != self.factor.weight).nonzero()[0]
         if not len(changed):
-            same = recovered.tolist() == self.recovered.tolist()
+            same = recovered is self.recovered or recovered.tolist() == self.recovered.tolist()
             return self if same else replace(self, recovered=recovered)
         factor = self.factor.copy()
         gains_first = changed[np.argsort(weight[changed] < factor.weight[changed], kind="stable")]
@@ -44,9 +45,12 @@ class Linearisation:
         """Turn a solution of the factor into the one without the recovered rows."""
         if not len(self.recovered):
             return x
-        of_column, _, inverse = self._recovery
-        pull = self.factor.times(x)[self.recovered]
-        return x + (inverse @ pull) @ of_column
+        return x + self.factor.times(x)[self.recovered] @ self.recovery
+
+    @property
+    def recovery(self) -> Floats:
+        """A line for each recovered row: how a solution moves for each unit that it fits there."""
+        return self._recovery[2] if len(self.recovered) else _NO_RECOVERY
 
     def solution(self) -> Floats:
         return self.recover(self.factor.solution())
@@ -69,16 +73,17 @@ class Linearisation:
             plain = self.factor.variances(needed_to)
         if not len(self.recovered):
             return plain
-        of_column, of_row, inverse = self._recovery
+        of_column, of_row, on_columns, on_rows = self._recovery
         return Variances(
-            plain.of_column + ((inverse @ of_column) * of_column).sum(axis=0),
-            plain.of_row + ((inverse @ of_row) * of_row).sum(axis=0),
+            plain.of_column + (on_columns * of_column).sum(axis=0),
+            plain.of_row + (on_rows * of_row).sum(axis=0),
         )
 
     @cached_property
-    def _recovery(self) -> tuple[Floats, Floats, Floats]:
+    def _recovery(self) -> tuple[Floats, Floats, Floats, Floats]:
         factor, rows = self.factor, self.recovered
         of_column = np.array([factor.influence(row) for row in rows.tolist()])
         of_row = np.array([factor.times(column) for column in of_column])
         omega = np.diag(1 / factor.weight[rows]) - of_row[:, rows]
-        return of_column, of_row, np.linalg.pinv(omega, hermitian=True)
+        inverse = np.linalg.pinv(omega, hermitian=True)
+        return of_column, of_row, inverse @ of_column, inverse @ of_row

@@ -1,5 +1,6 @@
 """The rows of an estimation problem and their sparsity: everything that readings do not change."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,17 +11,24 @@ from gridtrack.givens.factor import Factor
 from gridtrack.givens.ordering import fill_reducing_order
 from gridtrack.givens.symbolic import analyse, in_pairs
 from gridtrack.model.columns import columns_of
-from gridtrack.model.kinds import Kind
+from gridtrack.model.equations import Evaluated
+from gridtrack.model.kinds import INJECTIONS
 from gridtrack.model.points import Points
 from gridtrack.model.rows import Model
+from gridtrack.model.sections import PASSAGE, standing_of_buses
 from gridtrack.network.model import Network
 from gridtrack.solvers.supplement import Injections
 
 # Constraint rows enter the factor this much tighter than the best power meter. Their multipliers
 # then close the remaining gap, by a factor of a million in each iteration.
 CONSTRAINT_TIGHTNESS = 1e-3
-_STEADY_RAD, _MOST_SLACK = 0.008, 5.0  # six deviations are within the drift; up to 0.25 rad
 _NONE = Injections(np.empty(0, np.int64), np.empty(0, np.int64))
+_MOST_JOINED = 8  # nodes that switching has joined; more are worth a new order
+_OWN_VECTORS, _STEPS_REMEMBERED = 6, 30  # by the iteration, with three vectors for each
+
+# The equations as last evaluated, and work space: by quantity, by row, in lines by column, and two
+# numbers for each remembered step.
+Room = tuple[Evaluated, Floats, Floats, Floats, Floats]
 
 
 class Problem:
@@ -33,41 +41,52 @@ class Problem:
         zero_buses: Ints,
         closed: Bools,
         unmetered: Injections = _NONE,
+        standing: Ints | None = None,
     ) -> None:
+        """With another problem's `standing`, it has the same sections and constraints."""
         self.network, self.points = network, points
         self.zero_buses, self.unmetered = zero_buses, unmetered
         first = len(points) + len(unmetered.bus)
         self.meters, self.constraints = slice(len(points)), slice(first, None)
         self.priors = slice(len(points), first)
-        zeros = np.tile([Kind.P_BUS, Kind.Q_BUS], len(zero_buses))
+        if standing is None:
+            standing = standing_of_buses(network, points, zero_buses)
+        held = zero_buses[standing[zero_buses] != PASSAGE]
+        zeros = np.tile(INJECTIONS, len(held))
         kind = np.concatenate([points.kind, unmetered.kind, zeros]).astype(np.int64)
-        element = np.concatenate([points.element, unmetered.bus, np.repeat(zero_buses, 2)])
-        self.model = Model(network, kind, element, closed, len(zeros))
+        element = np.concatenate([points.element, unmetered.bus, held.repeat(2)])
+        self.model = Model(network, kind, element, closed, len(zeros), standing)
         self.row_count = len(kind)
+        self._as_filed: Problem | None = None  # unless it is this one
 
     def for_positions(self, closed: Bools) -> "Problem":
         """This same problem unless a breaker has moved."""
-        if self.model.suits(closed):
+        if (model := self.model.with_breakers(closed)) is self.model:
             return self
-        return Problem(self.network, self.points, self.zero_buses, closed, self.unmetered)
+        moved = copy.copy(self)
+        for name in ("_block_order", "coupled", "decoupled", "room"):
+            vars(moved).pop(name, None)
+        moved.model, moved._as_filed = model, self._as_filed or self
+        return moved
 
     @cached_property
-    def drift_share(self) -> Floats:
-        """By branch: how much a change of its angle counts towards renewing the factor.
-
-        Noise alone swings a branch that can carry only a few σ, and would renew it in every scan.
-        """
-        points = self.points
-        sigma = (points.sigma * abs(points.to_pu))[points.traits.is_flow]
-        noise_rad = (np.median(sigma) if len(sigma) else 0.0) * abs(
-            self.network.branches.impedance_pu
-        )
-        return np.asarray(1 / np.clip(noise_rad / _STEADY_RAD, 1, _MOST_SLACK))
+    def room(self) -> Room:
+        """Work space for the iteration."""
+        evaluated, columns = self.model.room(), len(self.model.columns)
+        pulls, by_row = np.empty(len(evaluated[0])), np.empty(self.row_count)
+        lines = np.empty((_OWN_VECTORS + 3 * _STEPS_REMEMBERED, columns))
+        return evaluated, pulls, by_row, lines, np.empty((2, _STEPS_REMEMBERED))
 
     @cached_property
     def _block_order(self) -> Ints:
         """Working by blocks is four times less work, and keeps each block's pair together."""
-        model = self.model
+        model, filed = self.model, self._as_filed
+        if filed and model.block_count == model.node_count:
+            # A node takes the last place among those that its buses had: a split adds no fill.
+            place, places = np.zeros(model.node_count, np.int64), filed._block_order.argsort()
+            np.maximum.at(place, model.node_of_bus, places[filed.model.node_of_bus])
+            if len(np.unique(place)) >= filed.model.block_count - _MOST_JOINED:
+                return place.argsort(kind="stable")
         return fill_reducing_order(model.starts, model.block, model.block_count)
 
     @cached_property

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats
-from gridtrack.compiled import inner, kernel
+from gridtrack.compiled import kernel
 from gridtrack.givens.factor import Variances
 from gridtrack.model.rows import Model
 from gridtrack.observability.coverage import Coverage
@@ -29,7 +29,10 @@ class Solution:
     x: Floats
     h: Floats
     residual: Floats
+    objective: float
     weight: Floats  # zero for rows that are not in use
+    used: Bools
+    dof: int
     shift: Floats  # the constraints' multipliers over their weight
     linear: Linearisation
 
@@ -57,19 +60,6 @@ class Solution:
         return Start(self.frame, rotations=self.linear.factor.rotations)
 
     @cached_property
-    def used(self) -> Bools:
-        return self.weight > 0
-
-    @cached_property
-    def objective(self) -> float:
-        rows = slice(self.problem.constraints.start)
-        return inner(self.weight[rows] * self.residual[rows], self.residual[rows])
-
-    @cached_property
-    def dof(self) -> int:
-        return int(np.count_nonzero(self.used)) - self.frame.unknown_count
-
-    @cached_property
     def lit_but_dead(self) -> Bools:
         """By row: a meter that shows a voltage at a bus that no source reaches."""
         scan, energised = self.scan, self.frame.islands.energised
@@ -95,9 +85,12 @@ class Solution:
 
     @cached_property
     def _judged(self) -> tuple[Floats, Floats]:
-        scan, priors = self.scan, self.problem.priors
-        rows = self.used, scan.left_out, self.coverage.predictable, priors.start, priors.stop
-        return _judge(self.residual, scan.sigma, self.variances.of_row, *rows)
+        scan, frame, rows = self.scan, self.frame, len(self.h)
+        variance, normalized = np.empty(rows), np.empty(rows)
+        masks, priors = (self.used, scan.left_out, frame.coverage.predictable), frame.problem.priors
+        figures = self.residual, scan.sigma, self.variances.of_row
+        _judge(*figures, *masks, priors.start, priors.stop, variance, normalized)
+        return variance, normalized
 
     def without_factor(self) -> "Solution":
         """Small enough to keep. Everything but `linear` and `warm` still works."""
@@ -118,14 +111,15 @@ def _judge(
     predictable: Bools,
     points: int,
     constraints: int,
-) -> tuple[Floats, Floats]:
-    variance, normalized = np.full(len(sigma), np.inf), np.zeros(len(sigma))
+    variance: Floats,
+    normalized: Floats,
+) -> None:
     for row in range(len(sigma)):
         own = sigma[row] * sigma[row]
         omega = own - fitted[row] if used[row] else own + fitted[row]
-        is_asked = (
-            (used[row] or left_out[row]) if row < points else row >= constraints and left_out[row]
+        is_asked = (used[row] & (row < points)) | (
+            left_out[row] & ((row < points) | (row >= constraints))
         )
-        if is_asked and predictable[row] and omega > CHECKABLE * own:
-            variance[row], normalized[row] = omega, residual[row] / np.sqrt(omega)
-    return variance, normalized
+        variance[row] = omega if is_asked & predictable[row] & (omega > CHECKABLE * own) else np.inf
+    for row in range(len(sigma)):
+        normalized[row] = residual[row] / np.sqrt(variance[row]) if variance[row] < np.inf else 0.0

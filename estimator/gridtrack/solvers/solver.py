@@ -14,7 +14,7 @@ from gridtrack.options import Method
 from gridtrack.solvers.decoupled import alternate
 from gridtrack.solvers.frame import Frame, find_frame
 from gridtrack.solvers.least_squares import Iterate, LeastSquares
-from gridtrack.solvers.newton import minimise, shortened
+from gridtrack.solvers.newton import minimise
 from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS, Problem
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.solution import Solution
@@ -75,20 +75,16 @@ class Solver:
 
     @cached_property
     def least_sigma(self) -> Floats:
-        return least_sigma(self.problem.model, self._table_sigma)
-
-    @cached_property
-    def _table_sigma(self) -> Floats:
-        return self.problem.points.sigma * abs(self.problem.points.to_pu)
+        return least_sigma(self.problem.model, self.problem.points)
 
     @cached_property
     def _rest(self) -> _Rest:
         """The rows after the points."""
-        problem, sigma = self.problem, np.maximum(self._table_sigma, self.least_sigma)
+        problem, sigma = self.problem, np.maximum(self.problem.points.sigma_pu, self.least_sigma)
         value, prior = reactive_priors(problem.model, problem.priors, sigma)
         of_flows = sigma[problem.points.traits.is_flow]
         # Without a flow meter, by the flow that the best voltage meter's error would drive.
-        best = of_flows.min() if len(of_flows) else sigma.min() * problem.model.admittances().max()
+        best = of_flows.min() if len(of_flows) else sigma.min() * problem.model.admittances.max()
         zeros = np.zeros(problem.row_count - problem.constraints.start)
         best, has_prior = best or sigma.min(), np.isfinite(prior)
         return _Rest(
@@ -106,10 +102,17 @@ class Solver:
     def solve(self, scan: Scan, start: Start | None = None) -> Solution:
         """The weighted least-squares optimum. A warm start that fails is followed by a cold one."""
         start = self._framed(scan, start)
-        solution = self._iterate(scan, start)
+        return self.solve_posed(self.pose(scan, start.frame), start)
+
+    def pose(self, scan: Scan, frame: Frame) -> LeastSquares:
+        return LeastSquares(frame, scan, self.method, self.recover)
+
+    def solve_posed(self, problem: LeastSquares, start: Start) -> Solution:
+        """Likewise, from a start in the problem's own frame."""
+        solution = self._iterate(problem, start)
         if solution.converged or start.x is None:
             return solution
-        return self._iterate(scan, solution.cold)
+        return self._iterate(problem, solution.cold)
 
     def solve_exactly(self, solution: Solution) -> Solution:
         """The same optimum with a new factor, so that its variances are the true ones."""
@@ -132,17 +135,15 @@ class Solver:
     ) -> Solution:
         """The problem factored at the start's state. It has not converged; see `advance`."""
         start = self._framed(scan, start, expect_all)
-        problem = LeastSquares(start.frame, scan, self.method, self.recover)
+        problem = self.pose(scan, start.frame)
         x, shift = self._first_state(problem, start)
-        with np.errstate(all="ignore"):
-            here = problem.at(x)
-            linear = problem.linearise(here, shift, start.rotations)
-        return self._solution(problem, Iterate(here, shift, linear, False))
+        here, linear = problem.linearise(x, shift, start.rotations)
+        return self._solution(problem, Iterate(here, shift, linear, False), False)
 
     def advance(self, linearised: Solution) -> Floats:
         """The state one Gauss-Newton step further."""
-        problem = LeastSquares(linearised.frame, linearised.scan, self.method, self.recover)
-        return linearised.x + shortened(problem, linearised.linear.solution())
+        problem = self.pose(linearised.scan, linearised.frame)
+        return linearised.x + problem.shortened(linearised.linear.solution())
 
     def _framed(self, scan: Scan, start: Start | None, expect_all: bool = False) -> Start:
         frame = self.frame(scan, start.frame if start else None, expect_all=expect_all)
@@ -152,8 +153,10 @@ class Solver:
 
     def _first_state(self, problem: LeastSquares, start: Start) -> tuple[Floats, Floats]:
         frame, scan = problem.frame, problem.scan
-        in_force = problem.weight[problem.constraints] > 0
-        shift = np.where(in_force, 0.0 if start.shift is None else start.shift, 0.0)
+        stiff = problem.weight[problem.constraints]
+        shift = np.zeros(len(stiff))
+        if len(stiff) and start.shift is not None:
+            np.copyto(shift, start.shift, where=stiff > 0)
         if start.x is not None and not len(frame.model.current_angle_rows):
             return start.x, shift
         model, value = frame.model, scan.value * scan.live
@@ -169,35 +172,29 @@ class Solver:
             x = aligned(x, frame, value)
         return x, shift
 
-    def _iterate(self, scan: Scan, start: Start) -> Solution:
-        frame, linear = start.frame, start.linear
-        problem = LeastSquares(frame, scan, self.method, self.recover)
+    def _iterate(self, problem: LeastSquares, start: Start) -> Solution:
+        frame, scan, linear = start.frame, problem.scan, start.linear
         empty = frame.problem.coupled if self.method == "full" else frame.problem.decoupled
         if linear and linear.factor.structure is empty.structure:
             worn = linear.factor.weight_changes > _MOST_WEIGHT_CHANGES
             linear = None if worn else linear.reweighted(problem.factor_weight, problem.recovered)
         else:
             linear = None
-        iterate = alternate if self.method == "decoupled" else minimise
-        with np.errstate(all="ignore"):
-            end = iterate(problem, *self._first_state(problem, start), linear, start.rotations)
-            if end.converged and len(frame.model.angle_rows):
-                end = end._replace(here=problem.at(unwound(end.here.x, frame, scan.value)))
-        return self._solution(problem, end._replace(converged=_is_a_state(problem, end)))
+        iterate = minimise if self.method == "full" else alternate
+        end = iterate(problem, *self._first_state(problem, start), linear, start.rotations)
+        if end.converged and len(frame.model.angle_rows):
+            end = end._replace(here=problem.at(unwound(end.here.x, frame, scan.value)))
+        return self._solution(problem, end, _is_a_state(problem, end))
 
-    def _solution(self, problem: LeastSquares, end: Iterate) -> Solution:
-        x, h, residual, _ = end.here
-        fitted = x, h, residual, problem.weight, end.shift, end.linear
-        return Solution(problem.scan, problem.frame, self.method, end.converged, *fitted)
+    def _solution(self, problem: LeastSquares, end: Iterate, converged: bool) -> Solution:
+        fitted = *end.here, problem.weight, problem.used, problem.dof, end.shift, end.linear
+        return Solution(problem.scan, problem.frame, self.method, converged, *fitted)
 
 
 def _is_a_state(problem: LeastSquares, end: Iterate) -> bool:
     """Whether the iteration ended where a grid can be."""
-    frame, is_determinate = (
-        problem.frame,
-        np.count_nonzero(problem.weight) <= problem.frame.unknown_count,
-    )
-    if is_determinate and problem.merit(end.here, end.shift) > 1:
+    frame = problem.frame
+    if problem.dof <= 0 and problem.merit(end.here, end.shift) > 1:
         return False  # as many equations as unknowns, and they have no solution
     if not end.converged or end.linear.factor.rank < frame.unknown_count:
         return False

@@ -27,7 +27,9 @@ def carried_over(start: Start, frame: Frame, value: Floats) -> Start:
     old = start.frame
     if frame.coverage is old.coverage and frame.model is old.model:
         return start
-    known, was_known = (by_block(f.coverage.known)[f.model.node_of_bus] for f in (frame, old))
+    known, was_known = (
+        by_block(f.coverage.known).take(f.model.node_of_bus, 0) for f in (frame, old)
+    )
     # The last state is a start only while the same buses hang on the same references.
     if start.x is None or not (
         np.array_equal(known, was_known)
@@ -37,8 +39,9 @@ def carried_over(start: Start, frame: Frame, value: Floats) -> Start:
     if frame.problem is old.problem:
         x = start.x.copy()
     else:
-        x = np.zeros(len(frame.model.columns))
-        by_block(x)[frame.model.node_of_bus] = by_block(start.x)[old.model.node_of_bus]
+        x, was = np.zeros(len(frame.model.columns)), np.empty(frame.model.node_count, np.int64)
+        was[frame.model.node_of_bus] = old.model.node_of_bus
+        by_block(x)[: len(was)] = by_block(start.x).take(was, 0)
     same_equations = frame.model is old.model and frame.closed is old.closed
     serves = same_equations and frame.coverage.same_columns(old.coverage)
     linear = start.linear if serves else None
@@ -48,7 +51,9 @@ def carried_over(start: Start, frame: Frame, value: Floats) -> Start:
 def flat_start(frame: Frame) -> Floats:
     """Magnitudes of 1, and angles that follow the transformers' shifts."""
     model = frame.model
-    roots = np.unique(frame.islands.of_bus, return_index=True)[1]
+    # Islands are numbered in the order of their first buses.
+    island = frame.islands.of_bus
+    roots = np.maximum.accumulate(island).searchsorted(np.arange(island.max() + 1))
     x = np.zeros(WIDTH * model.block_count)
     model.columns.angles(x)[model.node_of_bus] = start_angles_rad(
         model.network, frame.closed, roots, model.parameters.tap
@@ -70,7 +75,7 @@ def aligned(x: Floats, frame: Frame, value: Floats) -> Floats:
             rows = rows[of_voltage]
             offset = value[rows] - angle[model.node_of_bus[model.bus[rows]]]
         else:
-            offset = (value - model.evaluate(x, frame.closed)[0])[rows]
+            offset = (value - model.values(x, frame.closed))[rows]
         np.add.at(pull, islands.of_bus[model.bus[rows]], np.exp(1j * offset))
         angle[model.node_of_bus] += np.angle(pull)[islands.of_bus]
     anchor_nodes = model.node_of_bus[coverage.anchors]

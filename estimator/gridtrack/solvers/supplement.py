@@ -80,11 +80,9 @@ def reactive_priors(model: Model, rows: slice, sigma: Floats) -> tuple[Floats, F
     return value, np.where(has_prior, np.where(size_pu > 0, size_pu, usual_pu)[bus], np.inf)
 
 
-def least_sigma(model: Model, sigma: Floats) -> Floats:
-    """By point, given each one's own."""
-    points = slice(len(sigma))
-    is_flow = model.traits.is_flow[points]
-    admittance = np.where(is_flow, model.admittances()[points], 1.0)
-    usual = np.where(is_flow, np.median(sigma[is_flow]) if is_flow.any() else 0.0, np.inf)
+def least_sigma(model: Model, points: Points) -> Floats:
+    is_flow = points.traits.is_flow
+    admittance = np.where(is_flow, model.admittances[: len(points)], 1.0)
+    usual = np.where(is_flow, points.usual_flow_sigma_pu, np.inf)
     stiffest = np.minimum(_BELOW_TOLERANCE * admittance, _STIFFEST * usual)
     return np.maximum(_ROUNDING * admittance, stiffest)

@@ -45,7 +45,7 @@ class Tableau:
 
     def covariance(self, rows: Ints) -> Floats:
         """These columns of V."""
-        units = np.zeros((self._size, len(rows)))
+        units = np.zeros((self._size, len(rows)), order="F")
         units[rows, np.arange(len(rows))] = 1.0
         return self._factors.solve(units)[: len(self.multipliers)]
 
@@ -56,12 +56,14 @@ class Tableau:
 
         Doing any subset s of these changes the objective by g_sᵀ M_ss⁻¹ g_s.
         """
-        border = np.zeros((self._size, len(freed) + len(residual)))
+        border = np.zeros((self._size, len(freed) + len(residual)), order="F")
         border[freed, np.arange(len(freed))] = 1.0
         border[len(self.multipliers) :, len(freed) :] = jacobian.toarray().T
         gap = np.concatenate([-self.multipliers[freed], residual - jacobian @ self._step])
         slack = np.repeat([-RIDGE, 1e-3], [len(freed), len(residual)])
-        return gap, np.diag(slack) - border.T @ self._factors.solve(border)
+        solved = self._factors.solve(border)
+        imposed = np.asarray(jacobian @ solved[len(self.multipliers) :])
+        return gap, np.diag(slack) - np.vstack([solved[freed], imposed])
 
     def normalized(self, rows: Ints, columns: Floats) -> Floats:
         """λ over its deviation, given the rows' columns of V; NaN for a critical row.

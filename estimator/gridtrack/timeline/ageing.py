@@ -1,7 +1,7 @@
 """How far readings left over from earlier scans can still be trusted.
 
 A leftover's variance is σ² + rate·age + (doubt·size)². Each point's rate is learned from its own
-changes. Doubt grows once the reading is no longer fresh, with any sudden movement that the newer
+changes. Doubt grows once the reading has aged, with any sudden movement that the newer
 readings show, and when the diagnosis finds that the grid has moved on from it: an *excuse*.
 """
 
@@ -53,7 +53,10 @@ class Ageing(Remembers):
         self.leftover = np.zeros(count, np.bool_)
         self.has_leftovers = False
         self._scan_start = self._switched_at = -np.inf
-        self._now = 0.0
+        self._now, self._squared = 0.0, np.empty(count)
+        flags = latest.good, latest.outdated, latest.arrived, latest.lapped
+        self._readings = latest.value, latest.sigma, latest.time, *flags
+        self._kinds = self.new, on_change, self._refuted
 
     def resume(self, newest: float) -> None:
         """With readings, but no memory of the scans that brought them."""
@@ -63,30 +66,33 @@ class Ageing(Remembers):
     def note_switching(self, time: float) -> None:
         self._switched_at = max(self._switched_at, time)
 
-    def close_scan(self, live: Bools, blamed: Bools, now: float) -> None:
+    def close_scan(self, live: Bools, blamed: Bools, now: float, has_arrivals: bool) -> None:
         """Learn from the readings that arrived, and sort the live ones into new and left over."""
         latest, options, movement, self._now = self._latest, self._options, 0.0, now
-        if np.count_nonzero(latest.arrived):
-            self.new[:] = latest.arrived
-            believed = live & ~blamed
-            readings = latest.value, latest.sigma, latest.time, latest.good, latest.outdated
-            kinds = self.new, believed & ~self._on_change, self._refuted, self._switched_at
-            squared, first, newest, told = _learn(*readings, *kinds, self._table)
-            # Points that reported twice show that the scan holds an earlier one.
-            span_s = (
-                options.scan_window_s if np.count_nonzero(latest.lapped) else options.longest_scan_s
+        if has_arrivals:
+            first, newest, told, believed, has_lapped = _learn(
+                self._readings,
+                live,
+                blamed,
+                self._kinds,
+                self._switched_at,
+                self._table,
+                self._squared,
             )
+            # Points that reported twice show that the scan holds an earlier one.
+            span_s = options.scan_window_s if has_lapped else options.longest_scan_s
             self._scan_start = max(first, newest - span_s)
-            if _FEW < told < np.count_nonzero(believed):
-                movement = self._movement(squared)
+            if _FEW < told < believed:
+                movement = self._movement(self._squared)
         if self._has_on_change:
             # One that has not reported by now has not moved.
             lapsed = self._on_change & (self._excused_at < now - options.fresh_for_s)
             self._doubt[lapsed], self._excused_at[lapsed], self._refuted[lapsed] = 0.0, np.inf, True
             if now > self._switched_at + options.fresh_for_s:
                 latest.outdated[self._on_change] = False
-        self.leftover = live & ((latest.time < self._scan_start) | latest.outdated)
-        self.has_leftovers = bool(np.count_nonzero(self.leftover))
+        self.has_leftovers = _find_leftovers(
+            live, latest.time, latest.outdated, self._scan_start, self.leftover
+        )
         if movement:
             older = self.leftover & ~self.new & ~self._on_change
             self._doubt[older] = np.minimum(self._doubt[older] + movement, 1.0)
@@ -135,7 +141,7 @@ class Ageing(Remembers):
 
     def note_agreement(self) -> None:
         """The scan was clean, so what it brought may be excused again."""
-        self._refuted[self.new] = False
+        self._refuted &= ~self.new
 
     def size(self) -> Floats:
         """About how much each point would change if the grid's loading doubled."""
@@ -168,39 +174,61 @@ class Ageing(Remembers):
 
 @kernel
 def _learn(
-    value: Floats,
-    sigma: Floats,
-    time: Floats,
-    good: Bools,
-    outdated: Bools,
-    new: Bools,
-    telling: Bools,
-    refuted: Bools,
+    readings: tuple[Floats, Floats, Floats, Bools, Bools, Bools, Bools],
+    live: Bools,
+    blamed: Bools,
+    kinds: tuple[Bools, Bools, Bools],
     switched_at: float,
     table: Floats,
-) -> tuple[Floats, float, float, int]:
-    """Take in the new readings' changes. Return the squares of those that tell of the grid, or -1;
-    the time of the first new reading and of the newest of all; and how many tell."""
-    squared, first, newest, told = np.full(len(new), -1.0), np.inf, -np.inf, 0
+    squared: Floats,
+) -> tuple[float, float, int, int, bool]:
+    """Move the arrivals to `new`, and take in their changes. `squared` gets the squares of those
+    that tell of the grid, and else -1.
+
+    Return the time of the first new reading and of the newest of all, how many tell, how many
+    points are believed, and whether any has reported twice.
+    """
+    (value, sigma, time, good, outdated, arrived, lapped), (new, on_change, refuted) = (
+        readings,
+        kinds,
+    )
+    first, newest, told, believed, laps = np.inf, -np.inf, 0, 0, 0
     for row in range(len(new)):
-        newest = max(newest, time[row])
+        believed, laps = believed + (live[row] & ~blamed[row]), laps + lapped[row]
+        new[row], arrived[row], lapped[row], squared[row] = arrived[row], False, False, -1.0
+    for row in range(len(new)):
+        if time[row] > newest:
+            newest = time[row]
         if not new[row]:
             continue
-        first, outdated[row] = min(first, time[row]), outdated[row] or time[row] < switched_at
+        if time[row] < first:
+            first = time[row]
+        outdated[row] |= time[row] < switched_at
         interval_s, noise = time[row] - table[_TIME, row], 2 * sigma[row] * sigma[row]
         change = (value[row] - table[_VALUE, row]) ** 2
-        refuted[row] = change <= _MOVED * noise and (refuted[row] or table[_EXCUSED, row] < np.inf)
-        since_jump = 0 if change > _LARGEST_CHANGE * noise else table[_SINCE_JUMP, row] + 1
+        refuted[row] = (change <= _MOVED * noise) & (refuted[row] | (table[_EXCUSED, row] < np.inf))
+        since_jump = (table[_SINCE_JUMP, row] + 1) * (change <= _LARGEST_CHANGE * noise)
         table[_SINCE_JUMP, row] = since_jump if interval_s < np.inf else _JUMP_REMEMBERED - 1
         if interval_s > 0:
             table[_PREVIOUS, row] = table[_TIME, row]
         table[_VALUE, row], table[_TIME, row] = value[row], time[row] if good[row] else -np.inf
         table[_DOUBT, row], table[_EXCUSED, row] = 0.0, np.inf
-        if telling[row] and 0 < interval_s < np.inf:
-            squared[row], told = change, told + 1
+        if live[row] and not (blamed[row] or on_change[row]) and 0 < interval_s < np.inf:
+            squared[row], told, per_noise = change, told + 1, 1 / noise
             rate = max(table[_EXCESS, row], 0.0) / max(table[_EXPOSURE, row], 1e-300)
-            excess = min(change, _LARGEST_CHANGE * (noise + rate * interval_s)) / noise - 1
+            excess = min(change, _LARGEST_CHANGE * (noise + rate * interval_s)) * per_noise - 1
             table[_REPORTS, row] = _FORGETTING * table[_REPORTS, row] + 1
             table[_EXCESS, row] = _FORGETTING * table[_EXCESS, row] + excess
-            table[_EXPOSURE, row] = _FORGETTING * table[_EXPOSURE, row] + interval_s / noise
-    return squared, first, newest, told
+            table[_EXPOSURE, row] = _FORGETTING * table[_EXPOSURE, row] + interval_s * per_noise
+    return first, newest, told, believed, laps > 0
+
+
+@kernel
+def _find_leftovers(
+    live: Bools, time: Floats, outdated: Bools, start: float, leftover: Bools
+) -> bool:
+    count = 0
+    for row in range(len(live)):
+        leftover[row] = live[row] & ((time[row] < start) | outdated[row])
+        count += leftover[row]
+    return count > 0

@@ -6,6 +6,7 @@ puts it at the present. The *lead* is the clock that most points keep. Published
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,16 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import kernel
 from gridtrack.memory import Remembers
 from gridtrack.options import Options
-from gridtrack.timeline.door import TIMED, UNTIMED, WAITED_UNTIMED, WENT_BACK, Door
+from gridtrack.timeline.door import (
+    ARRIVAL,
+    OFFSET,
+    STAMP,
+    TIMED,
+    UNTIMED,
+    WAITED_UNTIMED,
+    WENT_BACK,
+    Door,
+)
 
 # Agreeing with the caller's clock is evidence of being right, so a tenth of the points that do
 # outvote the rest.
@@ -41,13 +51,13 @@ class Clocks(Remembers):
     def __init__(self, door: Door, source: Ints, options: Options) -> None:
         """`source` numbers each point's label; -1 is none."""
         self._door, self._source = door, source
-        self._window_s = options.scan_window_s
+        self._window_s = float(options.scan_window_s)
         self.far_s = options.stale_after_s / 2  # no delay explains a reading further behind
         self.near_s = min(options.longest_scan_s, self.far_s)  # clocks this close agree
         self.head = self.anchor = -math.inf  # the newest reading's time; the newest timed one's
         self.head_arrival = self._anchor_arrival = math.nan
         self.head_stamp = 0.0
-        self.lead = 0.0
+        self.lead, self.all_agree = 0.0, True
         self.is_live = True  # the lead keeps to the caller's clock
         # How far behind each point's last reading was, and its stamp.
         self._gap_s, self._gap_stamp = np.full((2, len(source)), np.nan)
@@ -75,16 +85,26 @@ class Clocks(Remembers):
         """Simulated and recorded times go forward in steps of any size."""
         return stamp < arrival - self.far_s
 
-    def give_times(self, rows: Ints, held: Floats, voters: Bools) -> tuple[Floats, float]:
-        """The times of a scan's readings. `held` has each point's last, and `voters` are alive.
+    def give_times(self, arrived: Bools, held: Floats, voters: Callable[[], Bools]) -> float:
+        """Put the times of a scan's readings into `held`, which has each point's last.
 
-        Also return when a new run began to arrive, if the lead has just gone back; else NaN.
+        Return when a new run began to arrive, if the lead has just gone back; else NaN.
+        `voters` gives the points that are alive.
         """
+        if _take_vouched(arrived, self._door.table, held):
+            self._advance(arrived, held)
+            return math.nan
+        rows = arrived.nonzero()[0]
+        held[rows], new_run_since = self._place(rows, held, voters())
+        self.check_agreement()
+        return new_run_since
+
+    def check_agreement(self) -> None:
+        self.all_agree = bool((self._door.offset == self.lead).all())
+
+    def _place(self, rows: Ints, held: Floats, voters: Bools) -> tuple[Floats, float]:
         door, new_run_since = self._door, math.nan
-        time, arrival = door.stamp[rows] + door.offset[rows], door.arrival[rows]
-        if np.isnan(arrival).all():
-            self._advance(rows, time)
-            return time, new_run_since
+        time = door.stamp[rows] + door.offset[rows]
         manner = door.manner[rows]
         is_timed = (manner != UNTIMED) & (manner != WAITED_UNTIMED)
         timed, untimed = rows[is_timed], rows[~is_timed]
@@ -95,7 +115,9 @@ class Clocks(Remembers):
         if len(timed):
             time[is_timed] = self._judge(timed, time[is_timed], held, voters)
             new_run_since = self._elect(rows, voters)
-            self._advance(timed, time[is_timed])
+            by_point = np.full(len(held), np.nan)
+            by_point[timed] = time[is_timed]
+            self._advance(~np.isnan(by_point), by_point)
         self.is_live = self._keeps_to_the_callers_clock()
         if len(untimed) and not untimed_first:
             time[~is_timed] = self._place_untimed(untimed)
@@ -119,7 +141,7 @@ class Clocks(Remembers):
 
     def strays(self, alive: Bools) -> list[Stray]:
         offset = self._door.offset
-        if not np.count_nonzero(offset != self.lead):
+        if self.all_agree:
             return []
         is_off = alive & (abs(offset - self.lead) > self.near_s)
         return [
@@ -127,10 +149,8 @@ class Clocks(Remembers):
             for one in np.unique(offset[is_off & self._has_held]).tolist()
         ]
 
-    def _advance(self, rows: Ints, time: Floats) -> None:
-        door = self._door
-        clock = door.arrival, door.stamp, door.offset, self.lead, float(self._window_s)
-        newest, arrival, stamp = _newest(rows, time, *clock)
+    def _advance(self, timed: Bools, time: Floats) -> None:
+        newest, arrival, stamp = _newest(timed, time, self._door.table, self.lead, self._window_s)
         if newest >= self.anchor:
             self.anchor, self._anchor_arrival = newest, arrival
         if newest >= self.head:
@@ -231,22 +251,30 @@ class Clocks(Remembers):
 
 
 @kernel
+def _take_vouched(arrived: Bools, door: Floats, time: Floats) -> bool:
+    """If the caller vouches for all of the stamps, they are the times."""
+    stamp, offset, arrival, doubted = door[STAMP], door[OFFSET], door[ARRIVAL], 0
+    for row in range(len(time)):
+        doubted += arrived[row] & (arrival[row] == arrival[row])
+    for row in range(0 if doubted else len(time)):
+        time[row] = stamp[row] + offset[row] if arrived[row] else time[row]
+    return not doubted
+
+
+@kernel
 def _newest(
-    rows: Ints,
-    time: Floats,
-    arrival: Floats,
-    stamp: Floats,
-    offset: Floats,
-    lead: float,
-    window_s: float,
+    timed: Bools, time: Floats, door: Floats, lead: float, window_s: float
 ) -> tuple[float, float, float]:
     """The newest time, when it arrived, and the newest stamp beside it on the lead clock."""
+    stamp, offset, arrival = door[STAMP], door[OFFSET], door[ARRIVAL]
     newest = arrived_at = on_lead = -np.inf
-    for k in range(len(rows)):
-        newest = max(newest, time[k])
-    for k, row in enumerate(rows):
-        if time[k] == newest and (math.isnan(arrival[row]) or arrival[row] > arrived_at):
-            arrived_at = arrival[row]
-        if offset[row] == lead and time[k] >= newest - window_s:
-            on_lead = max(on_lead, stamp[row])
+    for row in range(len(time)):
+        if timed[row] and time[row] > newest:
+            newest = time[row]
+    for row in range(len(time)):
+        if timed[row] and time[row] >= newest - window_s:
+            if time[row] == newest and (math.isnan(arrival[row]) or arrival[row] > arrived_at):
+                arrived_at = arrival[row]
+            if offset[row] == lead and stamp[row] > on_lead:
+                on_lead = stamp[row]
     return newest, arrived_at, on_lead

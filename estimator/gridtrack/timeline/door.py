@@ -9,11 +9,12 @@ import math
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import inlined, kernel
+from gridtrack.compiled import Direct, inlined, kernel, unsigned
 from gridtrack.memory import Remembers
 from gridtrack.timeline.latest import put
 
 Line = tuple[float, float, float, float]  # head, lead, near_s and far_s, as in `Clocks`
+Tables = tuple[Floats, Floats, Bools]  # the door's, and the latest readings' numbers and flags
 _LATE_BEFORE_FOLLOWING = 2  # one or two old scans are usually a broker's redelivery
 # What the door makes of a reading.
 LATE, TIMED, WENT_BACK, UNTIMED, WAITED, WAITED_UNTIMED = range(6)
@@ -90,16 +91,8 @@ def let_in(point: int, stamp: float, arrival: float, manner: int, door: Floats) 
 
 
 @inlined
-def _take(
-    point: int,
-    value: float,
-    stamp: float,
-    sigma: float,
-    good: bool,
-    door: Floats,
-    numbers: Floats,
-    flags: Bools,
-) -> bool:
+def _take(point: int, value: float, stamp: float, sigma: float, good: bool, tables: Tables) -> bool:
+    door, numbers, flags = tables
     last = door[STAMP, point]
     is_news = stamp >= last and put(point, value, sigma, good, stamp > last, numbers, flags)
     if is_news:
@@ -107,19 +100,12 @@ def _take(
     return is_news
 
 
-@kernel
+@Direct
 def take_one(
-    point: int,
-    value: float,
-    stamp: float,
-    sigma: float,
-    good: bool,
-    door: Floats,
-    numbers: Floats,
-    flags: Bools,
+    point: int, value: float, stamp: float, sigma: float, good: bool, tables: Tables
 ) -> bool:
     """Take a reading whose stamp the caller vouches for. False if it is late or repeated."""
-    return _take(point, value, stamp, sigma, good, door, numbers, flags)
+    return _take(point, value, stamp, sigma, good, tables)
 
 
 @kernel
@@ -131,15 +117,14 @@ def take_many(
     good: Bools,
     untimed: float,
     changed: Bools,
-    door: Floats,
-    numbers: Floats,
-    flags: Bools,
+    tables: Tables,
 ) -> tuple[int, float]:
     """Likewise, with `untimed` for a missing stamp. Return the count, and the newest stamp."""
     count, newest = 0, -math.inf
     for k in range(len(point)):
-        at = untimed if math.isnan(stamp[k]) else stamp[k]
-        is_news = _take(point[k], value[k], at, sigma[k], good[k], door, numbers, flags)
-        changed[point[k]] |= is_news
-        count, newest = count + is_news, max(newest, at)
+        row, at = unsigned(point[k]), untimed if math.isnan(stamp[k]) else stamp[k]
+        if _take(row, value[k], at, sigma[k], good[k], tables):
+            changed[row], count = True, count + 1
+        if at > newest:
+            newest = at
     return count, newest

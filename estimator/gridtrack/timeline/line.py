@@ -15,7 +15,8 @@ from gridtrack.model.points import Points
 from gridtrack.options import Options
 from gridtrack.timeline.ageing import Ageing
 from gridtrack.timeline.clocks import Clocks
-from gridtrack.timeline.door import TIMED, UNTIMED, WAITED, Door, take_many, take_one
+from gridtrack.timeline.door import OFFSET, STAMP, TIMED, UNTIMED, WAITED, Door, take_many, take_one
+from gridtrack.timeline.expiry import Expiry
 from gridtrack.timeline.latest import Latest
 from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.scan_rules import OpenScan, extend_scan
@@ -45,18 +46,24 @@ class Timeline(Remembers):
         self._tables = self._door.table, self.latest.numbers, self.latest.flags
         self.now = -math.inf  # the time that readings were last aged to
         self.skipped = 0
-        self._next_expiry = math.inf
         self._filling_until, self._was_cut_short = -math.inf, False
-        self.expired, self.suspended = np.zeros((2, count), np.bool_)
-        self._awaited_since = np.full(count, np.inf)  # stands in for a first reading's time
+        self.expiry = Expiry(self.latest, self.on_change, self._holds, self._source, options)
+        self.expired, self.suspended = self.expiry.expired, self.expiry.suspended
+        self._awaited_since = self.expiry.awaited_since
         self._newest_stamp = -math.inf  # of those that the caller vouched for in the open scan
         self._new_run: list[float] = []  # its time on the line, and the stamps before and after
 
     @property
     def newest_stamp(self) -> float:
         """Of all readings so far, on the lead clock; 0 before the first."""
-        known = max(self._newest_stamp, self.clocks.head_stamp if self.has_begun else -math.inf)
-        return known if math.isfinite(known) else 0.0
+        known, clocks = self._newest_stamp, self.clocks
+        if clocks.head_stamp > known and clocks.head > -math.inf:
+            return clocks.head_stamp
+        return known if known > -math.inf else 0.0
+
+    @property
+    def has_suspended(self) -> bool:
+        return 1 in self.suspended.tobytes()
 
     @property
     def has_begun(self) -> bool:
@@ -71,7 +78,7 @@ class Timeline(Remembers):
 
     def put(self, point: int, value: float, stamp: float, sigma: float, good: bool) -> bool:
         """Take a reading on the caller's word. False if it is late or repeated."""
-        if not take_one(point, value, stamp, sigma, good, *self._tables):
+        if not take_one.call(point, value, stamp, sigma, good, self._tables):
             self.skipped += 1
             return False
         if stamp > self._newest_stamp:
@@ -82,8 +89,8 @@ class Timeline(Remembers):
         """Likewise. Return the points that changed, once each."""
         self.latest.check(readings)
         changed = np.zeros(len(self.expired), np.bool_)
-        count, newest = take_many(*readings.columns, self.newest_stamp, changed, *self._tables)
-        self.skipped += len(readings) - count
+        count, newest = take_many(*readings.columns, self.newest_stamp, changed, self._tables)
+        self.skipped += len(readings.point) - count
         self._newest_stamp = max(self._newest_stamp, newest)
         return changed.nonzero()[0]
 
@@ -104,8 +111,8 @@ class Timeline(Remembers):
     def stamps(self, rows: Ints | slice = _ALL) -> Floats:
         """The time of these points' readings on the lead clock; NaN before the first."""
         door, latest, lead = self._door, self.latest, self.clocks.lead
-        stamps, any_open = _stamps(door.stamp, door.offset, latest.time, latest.arrived, lead)
-        if any_open:
+        stamps = np.empty(len(latest.time))
+        if _stamps(door.table, latest.time, latest.arrived, lead, stamps):
             is_untimed = latest.arrived & (door.manner >= UNTIMED) & (door.manner != WAITED)
             stamps[is_untimed] = self.clocks.present(door.arrival[is_untimed]) - lead
             stamps[stamps == -np.inf] = np.nan
@@ -147,13 +154,9 @@ class Timeline(Remembers):
         """
         latest, clocks = self.latest, self.clocks
         head_before, stamp_before = clocks.head, clocks.head_stamp
-        if len(rows := latest.arrived.nonzero()[0]):
-            has_newcomers = np.count_nonzero(latest.arrived & (latest.time == -np.inf))
-            voters = (latest.arrived | ~self.expired) & ~self.on_change
-            voters = (
-                voters if np.count_nonzero(voters) else latest.arrived | np.isfinite(latest.time)
-            )
-            latest.time[rows], new_run_since = clocks.give_times(rows, latest.time, voters)
+        arrivals, has_newcomers = _count_arrivals(latest.arrived, latest.time)
+        if arrivals:
+            new_run_since = clocks.give_times(latest.arrived, latest.time, self._voters)
             if has_newcomers and math.isfinite(head_before) and math.isfinite(clocks.head_arrival):
                 self._filling_until = clocks.head + self._options.longest_scan_s
             elif has_newcomers and self._was_cut_short:
@@ -166,34 +169,31 @@ class Timeline(Remembers):
         # Without a newer reading, what has expired stays expired.
         self.now = max(now, clocks.head, self.now if clocks.head == head_before else -math.inf)
         self.now = self.now if math.isfinite(self.now) else 0.0
-        if self.has_begun:
-            np.minimum(self._awaited_since, clocks.head, out=self._awaited_since)
-        silence = self._last_heard(), latest.given_up, self.suspended | latest.points.forecast
-        self._next_expiry = _expire(
-            *silence, float(self._options.stale_after_s), self.now, self.expired
-        )
+        self.expiry.update(self.now, clocks.head)
         new = latest.arrived.copy()
-        ages = latest.good & ~(self.expired | self.suspended | self._holds)
-        self.ageing.close_scan(ages, blamed, self.now)
-        latest.arrived[:] = latest.lapped[:] = False
+        self.ageing.close_scan(self.expiry.ageing, blamed, self.now, arrivals > 0)
         self._newest_stamp = -math.inf
         return new
+
+    def _voters(self) -> Bools:
+        latest = self.latest
+        voters = (latest.arrived | ~self.expired) & ~self.on_change
+        return voters if voters.any() else latest.arrived | np.isfinite(latest.time)
+
+    @property
+    def is_uneventful(self) -> bool:
+        """Whether time gives no cause for an alarm or a note."""
+        return self.clocks.all_agree and not (self.expiry.count or self.notes())
 
     def begin_scan(self) -> None:
         """Wait for the live points, until the next of them expires or an excuse lapses."""
         clocks = self.clocks
-        due = min(self._next_expiry, self.ageing.next_lapse())
-        due = (
-            min(due, max(self._filling_until, clocks.head + self._options.scan_window_s))
-            if self.is_filling
-            else due
-        )
+        due = min(self.expiry.next, self.ageing.next_lapse())
+        if self.is_filling:
+            due = min(due, max(self._filling_until, clocks.head + self._options.scan_window_s))
         self._was_cut_short = False
         expiry = clocks.head_arrival + (due - clocks.head) + EXPIRY_SLACK_S
-        self.scan.begin(
-            ~(self.expired | self.on_change | self.suspended),
-            math.inf if math.isnan(expiry) else expiry,
-        )
+        self.scan.begin(self.expiry.awaited, math.inf if math.isnan(expiry) else expiry)
 
     def listen_from(self, arrival: float) -> None:
         """Time in which nobody listened is no silence, so it expires nothing at once."""
@@ -217,19 +217,6 @@ class Timeline(Remembers):
             f"The readings' time went back from {before:.14g} to {after:.14g}, "
             "so they are followed as a new run."
         ]
-
-    def _last_heard(self) -> Floats:
-        """An on-change point is heard with the rest of its source, or else for ever."""
-        time = self.latest.time
-        heard = np.where(time > -np.inf, time, self._awaited_since)
-        if np.count_nonzero(self.on_change):
-            of_source = np.full(self._source.max() + 2, -np.inf)
-            np.maximum.at(of_source, self._source, heard)
-            has_pulse = np.isin(self._source, self._source[~self.on_change]) & (self._source >= 0)
-            has_pulse &= ~self._holds
-            holds = self.on_change & (time > -np.inf)
-            heard[holds] = np.where(has_pulse, of_source[self._source], np.inf)[holds]
-        return heard
 
     def _begin_run(self, since: float) -> None:
         """Let in the readings that seemed late only because their run had begun again."""
@@ -265,33 +252,29 @@ class Timeline(Remembers):
         super().recall(memory, points)
         for name, part in self._parts().items():
             part.recall(memory.get(name, {}), points)
+        self.clocks.check_agreement()
 
 
 @kernel
-def _stamps(
-    stamp: Floats, offset: Floats, time: Floats, arrived: Bools, lead: float
-) -> tuple[Floats, bool]:
-    """Also whether any reading belongs to the open scan."""
-    stamps, any_open = np.empty(len(time)), False
+def _count_arrivals(arrived: Bools, time: Floats) -> tuple[int, bool]:
+    """Also whether any is a point's first."""
+    count = firsts = 0
+    for row in range(len(time)):
+        count, firsts = count + arrived[row], firsts + (arrived[row] & (time[row] == -np.inf))
+    return count, firsts > 0
+
+
+@kernel
+def _stamps(door: Floats, time: Floats, arrived: Bools, lead: float, stamps: Floats) -> bool:
+    """Return whether any reading belongs to the open scan."""
+    stamp, offset, open_ones = door[STAMP], door[OFFSET], 0
     for row in range(len(time)):
         # A reading's own stamp is free of rounding, and stands until its scan closes.
-        is_own, skew = arrived[row] or stamp[row] + lead == time[row], offset[row] - lead
-        at = (stamp[row] + skew if skew else stamp[row]) if is_own else time[row] - lead
-        stamps[row], any_open = at if at > -np.inf else np.nan, any_open or arrived[row]
-    return stamps, any_open
-
-
-@kernel
-def _expire(
-    heard: Floats, given_up: Bools, exempt: Bools, stale_after_s: float, now: float, expired: Bools
-) -> float:
-    """Return when the next point expires."""
-    earliest = np.inf
-    for row in range(len(heard)):
-        at = np.inf if exempt[row] else -np.inf if given_up[row] else heard[row] + stale_after_s
-        expired[row] = at < now
-        earliest = earliest if expired[row] else min(earliest, at)
-    return earliest
+        is_own = arrived[row] | (stamp[row] + lead == time[row])
+        own = stamp[row] if offset[row] == lead else stamp[row] + (offset[row] - lead)
+        at = own if is_own else time[row] - lead
+        stamps[row], open_ones = at if at > -np.inf else np.nan, open_ones + arrived[row]
+    return open_ones > 0
 
 
 def _matching(points: Points, options: Options) -> Bools:

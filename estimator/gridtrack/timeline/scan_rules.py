@@ -33,7 +33,7 @@ class OpenScan(Remembers):
     BY_POINT = ("reported", "awaited")
 
     def __init__(self, awaited: Bools, options: Options) -> None:
-        self._options = options
+        self._window_s = float(options.scan_window_s)
         self.reported, self.awaited = np.zeros_like(awaited), awaited.copy()
         # Cutting the very first scan short would only report a grid that is half unknown.
         first = math.inf, options.longest_scan_s, np.count_nonzero(awaited)
@@ -41,9 +41,7 @@ class OpenScan(Remembers):
 
     def begin(self, awaited: Bools, expiry: float) -> None:
         """Start the next. At `expiry`, by the caller's clock, one closes even if nothing came."""
-        self.awaited[:], self.reported[:] = awaited, False
-        later = expiry, self._options.scan_window_s, np.count_nonzero(awaited)
-        self.state[:_QUIET_S] = np.nan, np.nan, np.nan, *later
+        _begin(self.state, self.reported, self.awaited, awaited, expiry, self._window_s)
 
     @property
     def is_open(self) -> bool:
@@ -76,6 +74,17 @@ class OpenScan(Remembers):
         super().recall(memory, points)
         self.state[:_MISSING] = memory.get("state", self.state[:_MISSING])
         self.state[_MISSING] = np.count_nonzero(self.awaited & ~self.reported)
+
+
+@kernel
+def _begin(
+    scan: Floats, reported: Bools, awaited: Bools, alive: Bools, expiry: float, window_s: float
+) -> None:
+    missing = 0
+    for row in range(len(alive)):
+        reported[row], awaited[row], missing = False, alive[row], missing + alive[row]
+    scan[:_EXPIRY] = np.nan
+    scan[_EXPIRY], scan[_WINDOW_S], scan[_MISSING] = expiry, window_s, missing
 
 
 @kernel

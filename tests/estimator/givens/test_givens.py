@@ -5,11 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from gridtrack.givens.exact import PRIME, ExactFactor
 from gridtrack.givens.factor import Factor
 from gridtrack.givens.ordering import fill_reducing_order
 from gridtrack.givens.symbolic import analyse
+from gridtrack.model.rows import Model
+from tests.support.grids import standard
 
 seeded = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
@@ -50,7 +53,7 @@ def test_any_sequence_of_changes_leaves_the_fresh_solution(seed):
         elif change == 1:
             rows = rng.permutation(len(rhs))[:10]
             rhs[rows] = rng.standard_normal(len(rows))
-            factor.replace_many(rows, rhs[rows])
+            factor.replace_all(rhs.copy())
         elif factor.reweigh(row, wanted := (change - 2) * rng.uniform(0.5, 20)):
             weight[row] = wanted
         assert_solves(factor, a, weight, rhs)
@@ -84,6 +87,20 @@ def test_variances_are_those_of_the_dense_inverse(seed):
     np.testing.assert_allclose(variances.of_column, inverse.diagonal(), rtol=1e-9)
     np.testing.assert_allclose(variances.of_row, (dense @ inverse @ dense.T).diagonal(), rtol=1e-9)
     assert factor.row_variance(0) == pytest.approx(variances.of_row[0])
+
+
+@pytest.mark.parametrize("name", ["case118", "case1354pegase"])
+def test_the_order_leaves_about_the_fill_of_superlus_minimum_degree(name):
+    grid = standard(name)
+    model = Model(grid.network, grid.points.kind, grid.points.element, grid.closed)
+    rows = sparse.csr_array((np.ones(len(model.block)), model.block, model.starts))
+    gain, order = (
+        (rows.T @ rows).tocsc(),
+        fill_reducing_order(model.starts, model.block, rows.shape[1]),
+    )
+    options = {"diag_pivot_thresh": 0, "relax": 1, "options": {"SymmetricMode": True}}
+    ours = splu(gain[order][:, order].tocsc(), permc_spec="NATURAL", **options)
+    assert ours.L.nnz < 1.05 * splu(gain, permc_spec="MMD_AT_PLUS_A", **options).L.nnz
 
 
 def test_a_critical_row_is_not_taken_out_and_nothing_changes():

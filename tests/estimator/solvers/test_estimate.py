@@ -9,9 +9,8 @@ from scipy.optimize import least_squares
 import gridtrack
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import standard_plan
-from gridtrack.model.rows import true_readings
-from gridtrack.solvers.descent import descend
-from gridtrack.solvers.least_squares import LeastSquares
+from gridtrack.model.rows import Model
+from gridtrack.model.truth import true_readings
 from tests.support.grids import Grid, feed, plan, standard, thinned
 from tests.support.reference import Reference, assert_same_state, read_case
 
@@ -259,23 +258,44 @@ def test_no_readings_give_no_state():
 
 
 @pytest.mark.parametrize("redundancy", [1.6, 3.0])
-def test_the_compiled_descent_ends_where_the_plain_iteration_does(redundancy, rng):
+def test_descent_on_an_old_factor_ends_at_the_references_optimum(redundancy, rng):
     grid = thinned(standard("case30"), rng, redundancy)
-    solver, points = grid.tracker()._settler.solver, grid.points
-    scans = [
-        solver.scan(
-            one.noisy(rng) * points.to_pu,
-            points.sigma * points.to_pu,
-            points.sigma > 0,
-            grid.closed,
-        )
-        for one in (grid, grid.but(load_scale=1.03))
-    ]
-    first, plain = (solver.solve(scan) for scan in scans)
-    end = descend(
-        LeastSquares(first.frame, scans[1], "full", False), first.x, first.shift, first.linear
+    tracker = grid.tracker(zero_injection="none", false_alarm_rate=1e-6)
+    readings = grid.but(load_scale=1.03).scan(rng)
+    feed(tracker, grid.noisy(rng), 0)
+    rotations = tracker.rotations
+    tracker.update_many(readings, 1)
+    result = tracker.settle()
+    assert tracker.rotations == rotations
+    assert_same_state(result, Reference("case30").solve(readings))
+
+
+@pytest.mark.parametrize("reactance_pu", [2, 20, 60])
+def test_leaves_that_noise_swings_far_need_no_new_factor(reactance_pu, small_network, rng):
+    lines = [(1, 2, 0.01, 0.05), (2, 3, 0.01, 0.05), (1, 3, 0.01, 0.05)]
+    lines += [(3, 4, 1, reactance_pu), (5, 3, 1, reactance_pu)]
+    network, _ = small_network(lines, ["v1,v,1,,,0.004"], loads=(2, 3))
+    grid = Grid(network, standard_plan(network))
+    model, scale = (
+        Model(network, grid.points.kind, grid.points.element, grid.closed),
+        grid.points.to_pu,
     )
-    assert end.converged and abs(end.here.x - plain.x).max() < 1e-8
+    tracker = grid.tracker(false_alarm_rate=1e-9)
+    feed(tracker, grid.truth, 0)
+    rotations, swing_deg = tracker.rotations, 0
+    for time in range(1, 20):
+        result = feed(tracker, values := grid.noisy(rng), time)
+        x = np.column_stack([np.radians(result.va_deg), result.vm_pu]).ravel()
+
+        def misfit(free, values=values):
+            return (
+                model.values(np.append(0, free), grid.closed) / scale - values
+            ) / grid.points.sigma
+
+        best = least_squares(misfit, x[1:] + 1e-3, xtol=1e-14, ftol=1e-14, gtol=1e-14)
+        assert result.objective == pytest.approx(2 * best.cost, abs=1e-6)
+        swing_deg = max(swing_deg, abs(result.va_deg[3] - grid.va_deg[3]))
+    assert swing_deg > reactance_pu / 3 and tracker.rotations < 3 * rotations  # not one a scan
 
 
 def test_fields_that_are_built_when_read_are_those_of_their_own_scan(rng):

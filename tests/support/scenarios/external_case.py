@@ -6,7 +6,7 @@ import numpy as np
 
 import gridtrack
 from gridtrack.model.kinds import Kind
-from gridtrack.model.rows import true_readings
+from gridtrack.model.truth import true_readings
 from gridtrack.network.contingency import Study
 from gridtrackd.config.grid import load_grid, tracker_keywords
 from gridtrackd.config.settings import load_settings

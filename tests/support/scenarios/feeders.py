@@ -8,7 +8,7 @@ import numpy as np
 
 import gridtrack
 from gridtrack.model.kinds import Kind
-from gridtrack.model.rows import true_readings
+from gridtrack.model.truth import true_readings
 from gridtrack.network.power_flow import power_flow
 from tests.support.grids import plan
 

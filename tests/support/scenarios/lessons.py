@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from gridtrack.diagnosis.evidence import Evidence
-from gridtrack.model.rows import true_readings
 from gridtrack.model.settings import with_parameters
+from gridtrack.model.truth import true_readings
 from gridtrack.network.power_flow import power_flow
 from tests.support.grids import Grid, feed
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridtrack.model.kinds import Kind
-from gridtrack.model.rows import true_readings
+from gridtrack.model.truth import true_readings
 from tests.support.grids import plan
 
 FRAMES_A_SECOND, OFF_NOMINAL_HZ = 50, 0.05

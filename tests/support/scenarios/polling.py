@@ -7,7 +7,7 @@ import numpy as np
 
 import gridtrack
 from gridtrack.model.points import point_bus
-from gridtrack.model.rows import true_readings
+from gridtrack.model.truth import true_readings
 from gridtrack.network.power_flow import power_flow
 
 EPOCH = 1.8e9

@@ -52,6 +52,31 @@ def detail(network, layouts):
         terminal_bus[terminals] = [section(bus, k + 1) for k in range(len(terminals))]
         bars = [] if layout == RING else [section(bus, 91), section(bus, 92)]
         gear += _switchgear(layout, [bus, *terminal_bus[terminals]], bars)
+    return _rewired(network, ids, home, terminal_bus, gear)
+
+
+def double_busbars(network):
+    """Each bus gets a second busbar and a coupler. Each branch end gets a bay: a disconnector to
+    each busbar, of which one is closed, a breaker, and a disconnector to the line."""
+    count, ids = len(network.buses), list(network.buses.ids)
+    ids += [f"{name}b" for name in ids]
+    home, gear = [*range(count)] * 2, [(bus, count + bus, True) for bus in range(count)]
+    for terminal, bus in enumerate(network.terminal_bus.tolist()):
+        bay, is_first = len(ids), terminal % 3 > 0
+        ids += [f"t{terminal}{part}" for part in "abc"]
+        home += [bus] * 3
+        gear += [(bus, bay, is_first), (count + bus, bay, not is_first)]
+        gear += [(bay, bay + 1, True), (bay + 1, bay + 2, True)]
+    terminal_bus = 2 * count + 3 * np.arange(len(network.terminal_bus)) + 2
+    return _rewired(network, ids, home, terminal_bus, gear)
+
+
+def bay_breaker(terminal):
+    return f"cb-t{terminal}a-t{terminal}b"
+
+
+def _rewired(network, ids, home, terminal_bus, gear):
+    buses = network.buses
     original = np.arange(len(ids)) < len(buses)
     copied = ("base_kv", "in_service", "vm_pu", "va_deg", "vm_min_pu", "vm_max_pu", "x", "y")
     emptied = ("shunt_pu", "load_mw", "load_mvar", "has_injection", "is_reference", "is_junction")

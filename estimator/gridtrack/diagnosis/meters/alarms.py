@@ -157,14 +157,15 @@ def _describe(solution: Solution, row: int, action: str) -> Alarm:
 
 def _describe_constraint(solution: Solution, row: int, action: str) -> Alarm:
     model, network = solution.model, solution.model.network
-    bus = network.buses.ids[model.bus[row]]
+    # Files list a busbar before the bays that are merged with it.
+    bus = int(np.argmax(model.sections.of_bus == model.section[row]))
     p_mw, q_mvar = solution.h[row - model.half[row] :][:2] * network.base_mva
     message = (
-        f"No injection is assumed at {bus_words(network, model.bus[row])}, but the meters "
+        f"No injection is assumed at {bus_words(network, bus)}, but the meters "
         f"around it show {p_mw:.4g} MW and {q_mvar:.4g} Mvar. "
         "Check zero_injection and the network."
     )
-    return Alarm("bad_data", message, buses=[bus], details={"action": action})
+    return Alarm("bad_data", message, buses=[network.buses.ids[bus]], details={"action": action})
 
 
 def _lit_but_dead(solution: Solution) -> list[Alarm]:

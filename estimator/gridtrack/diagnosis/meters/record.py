@@ -51,12 +51,13 @@ class Record(Remembers):
         self._blamed_at = np.full(count, np.inf)  # that reading's time
         self._waits_until = np.full(count, -np.inf)  # for its neighbours' reports
         self._sum, self._variance, self._run = np.zeros(count), np.zeros(count), np.zeros(count)
-        self._misfit_since = np.inf
+        self._misfit_since, self._blames = np.inf, False
         self._plain_price = np.full(self._rows, limits.residual)
         self._plain_price[count:] += CONSTRAINT_PRICE
         self._plain_price[solver.problem.priors] = np.inf
         self._forecasts = np.flatnonzero(solver.problem.points.forecast)
         self._no_bound = np.full(self._rows, np.inf)
+        self._plain = Screen(solver, limits, self._plain_price, self._plain_price, self._no_bound)
 
     def screen(self, solver: Solver, solution: Solution, allowance: Floats | None = None) -> Screen:
         """This scan's rules. Evidence carried over lowers a price; `allowance` raises it."""
@@ -83,10 +84,12 @@ class Record(Remembers):
             # shrunk.
             within = within.copy()
             within[: len(self.error)] = np.where(np.isnan(self.error), np.inf, abs(self.error) / 2)
+        if price is self._plain_price and within is self._no_bound and solver is self._plain.solver:
+            return self._plain
         return Screen(solver, self._limits, price, limit, within, allowance is not None)
 
     def mended(self, solution: Solution) -> Ints:
-        """The rows that are left out, can no longer be checked, and look right again."""
+        """The rows that are left out, cannot be checked now, and look right again."""
         rows = np.flatnonzero(solution.scan.left_out & ~solution.coverage.predictable)
         points = rows[rows < len(self.value)]
         change = solution.scan.value[points] - self.value[points]
@@ -98,10 +101,9 @@ class Record(Remembers):
         """Take in a scan's verdict."""
         solution, time, meters = verdict.solution, self._timeline.latest.time, slice(len(new))
         self.rows_left_out[:] = solution.scan.left_out
-        if self._carries and solution.converged:
-            self._carry(solution, np.flatnonzero(new & ~solution.problem.points.forecast))
-        was_blamed = self._blamed_at < np.inf
-        if not (verdict.blamed or np.count_nonzero(was_blamed)):
+        self.carry(solution, new)
+        was_blamed, self._blames = self._blamed_at < np.inf, verdict.blamed > 0
+        if not (self._blames or np.count_nonzero(was_blamed)):
             return
         blamed = self.left_out.copy()
         blamed[[row for row in verdict.kept if row < len(blamed)]] = True
@@ -148,7 +150,15 @@ class Record(Remembers):
             self._misfit_since = -np.inf
         return self._misfit_since == -np.inf
 
-    def _carry(self, solution: Solution, rows: Ints) -> None:
+    @property
+    def is_clear(self) -> bool:
+        return not self._blames and self._misfit_since == np.inf
+
+    def carry(self, solution: Solution, new: Bools) -> None:
+        """Add the new readings' residuals to their runs."""
+        if not (self._carries and solution.converged):
+            return
+        rows = np.flatnonzero(new & ~solution.problem.points.forecast)
         last, variance = solution.normalized[rows], self._variance_with_next(solution, rows)
         total, run = self._sum[rows] + last, self._run[rows] + 1
         goes_on = (run > 1) & (total**2 > last**2 * variance) & (self._sum[rows] * last > 0)

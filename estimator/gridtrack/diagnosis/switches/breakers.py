@@ -30,8 +30,10 @@ def nominate(model: Generalized, breakers: list[int], tail: float) -> Nomination
     critical = sorted(set(owner.tolist()) - set(size))
     covariance = columns[rows] + RIDGE * np.eye(len(rows))
 
+    places = {switch: np.flatnonzero(owner == switch).tolist() for switch in size}
+
     def gain(suspects: list[int]) -> float:
-        own = np.flatnonzero(np.isin(owner, suspects))
+        own = np.array([place for switch in suspects for place in places[switch]], np.int64)
         multipliers = tableau.multipliers[rows[own]]
         return float(multipliers @ np.linalg.solve(covariance[np.ix_(own, own)], multipliers))
 
@@ -46,7 +48,7 @@ def nominate(model: Generalized, breakers: list[int], tail: float) -> Nomination
     whole = gain(suspects)
 
     def does_as_well(rest: list[int]) -> bool:
-        freed = int(np.sum(np.isin(owner, suspects) & ~np.isin(owner, rest)))
+        freed = sum(len(places[switch]) for switch in {*suspects} - {*rest})
         return is_chance(whole - gain(rest), min(freed, model.dof))
 
     def without_innocents(kept: list[int]) -> list[int]:

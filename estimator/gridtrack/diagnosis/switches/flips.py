@@ -5,6 +5,7 @@ can be opened only together with the rest of its ring, and several ways of cutti
 fit alike. Here each movement also imposes the opposite position.
 """
 
+from bisect import insort
 from collections.abc import Callable
 from itertools import combinations
 from math import comb
@@ -53,7 +54,19 @@ def rank_moves(
             if comb(len(station), size) <= MOST_COMBINATIONS:
                 score(set(map(frozenset, combinations(station.tolist(), size))))
     for _ in range(FEW):
-        best = sorted(objective, key=lambda move: objective[move] + price(move))[:SEVERAL]
+        best = cheapest(objective, price, SEVERAL)
         neighbours = {move ^ {breaker} for move in best for breaker in breakers.tolist()}
         score(neighbours | {one | two for one, two in combinations(best, 2)})
     return objective
+
+
+def cheapest(
+    objective: dict[Move, float], price: Callable[[Move], float], count: int
+) -> list[Move]:
+    """By J and price together. No price is negative, so most moves need none."""
+    best: list[tuple[float, Move]] = []
+    for move in sorted(objective, key=objective.__getitem__):
+        if len(best) >= count and objective[move] >= best[count - 1][0]:
+            break
+        insort(best, (objective[move] + price(move), move), key=lambda pair: pair[0])
+    return [move for _, move in best[:count]]

@@ -13,6 +13,7 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.diagnosis.prices import CUT_FLOW_DOUBT, FEW, FLOW_PRIOR, VOLTAGE_PRIOR
 from gridtrack.diagnosis.switches.subnetwork import Subnetwork
 from gridtrack.model.columns import ACTIVE, ANGLE, HALVES, MAGNITUDE, WIDTH, by_block, column_of
+from gridtrack.model.kinds import INJECTIONS
 from gridtrack.model.rows import Model
 from gridtrack.solvers.least_squares import wrapped
 from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
@@ -88,48 +89,58 @@ class _Builder:
     def _flow_column(self, breakers: Ints, half: Ints | int) -> Ints:
         return column_of(len(self.network.buses) + breakers, half)
 
-    def _flows(self, rows: Ints) -> Matrix:
-        """How the breakers' flows enter these rows."""
-        model, ends, breakers = self.at.model, self.network.breakers, self.breakers
+    def _flows(self, model: Model) -> Matrix:
+        """How the breakers' flows enter the rows of a model in which all of them are open."""
+        ends, breakers = self.network.breakers, self.breakers
         bus = np.concatenate([ends.from_bus[breakers], ends.to_bus[breakers]])
         column, sign = (
             np.tile(self._flow_column(breakers, 0), 2),
             np.repeat([1.0, -1.0], len(breakers)),
         )
-        by_bus = self._entries(bus, column, sign, len(self.network.buses))[model.bus[rows]].tocoo()
-        summed = model.is_injection[rows][by_bus.row]
-        own = np.flatnonzero(model.traits.on_breaker[rows])
+        by_bus = self._entries(bus, column, sign, len(self.network.buses))[model.bus].tocoo()
+        summed = model.is_injection[by_bus.row]
+        own = np.flatnonzero(model.traits.on_breaker)
         row = np.concatenate([by_bus.row[summed], own])
-        column = np.concatenate(
-            [by_bus.col[summed], self._flow_column(model.element[rows][own], 0)]
-        )
+        column = np.concatenate([by_bus.col[summed], self._flow_column(model.element[own], 0)])
         values = np.append(by_bus.data[summed], np.ones(len(own)))
-        return self._entries(row, column + model.half[rows][row], values, len(rows))
+        return self._entries(row, column + model.half[row], values, len(model.kind))
+
+    def _zero_injections(self) -> tuple[Ints, Ints]:
+        """The bus and half of each inside, those that the network's model has merged away too."""
+        at, model, network = self.at, self.at.model, self.network
+        holds = np.zeros((len(network.buses), WIDTH), np.bool_)
+        holds[at.problem.zero_buses, : len(self.halves)] = True
+        is_known = model.columns.magnitudes(at.coverage.known)[model.node_of_bus] | ~self.alive
+        is_known[network.terminal_bus[np.repeat(~at.coverage.branch_known, 2)]] = False
+        blamed = model.point_count + np.flatnonzero(at.scan.left_out[model.point_count :])
+        holds[model.bus[blamed], model.half[blamed]] = False
+        bus, half = np.nonzero(holds & (is_known & self.subnetwork.buses)[:, None])
+        return bus, half
 
     def measured(self) -> Rows:
         """The points and zero injections inside, with the flows on cut branches as injections."""
         at, model, scan, inside = self.at, self.at.model, self.at.scan, self.subnetwork
-        is_constraint = np.arange(len(scan.value)) >= model.point_count
-        dead_constraint = is_constraint & scan.live & ~scan.left_out & ~self.alive[model.bus]
-        wanted = (at.used | dead_constraint) & inside.buses[model.bus]
+        wanted = at.used & inside.buses[model.bus]
         wanted[model.traits.on_branch] &= inside.branches[model.switch[model.traits.on_branch]]
-        rows = np.flatnonzero(wanted)
+        rows, (bus, half) = np.flatnonzero(wanted[: model.point_count]), self._zero_injections()
+        kind = np.append(model.kind[rows], INJECTIONS[half])
+        value, sigma = (np.pad(column[rows], (0, len(bus))) for column in (scan.value, scan.sigma))
 
         closed = self.closed.copy()
         closed[: len(inside.branches)] &= inside.branches
-        sections = Model(self.network, model.kind[rows], model.element[rows], np.zeros_like(closed))
-        sections = sections.with_parameters(model.parameters)
-        h, data = (sections.evaluate_dc if at.method == "dc" else sections.evaluate)(self.x, closed)
-        jacobian = Matrix((data, sections.indices, sections.indptr), shape=(len(rows), self.width))
+        apart = Model(
+            self.network, kind, np.append(model.element[rows], bus), np.zeros_like(closed)
+        )
+        apart = apart.with_parameters(model.parameters)
+        h, data = (apart.evaluate_dc if at.method == "dc" else apart.evaluate)(self.x, closed)
+        jacobian = Matrix((data, apart.indices, apart.indptr), shape=(len(kind), self.width))
         outflow, outflow_variance = self._cut_flows()
-        place = model.bus[rows], model.half[rows]
-        residual = scan.value[rows] - h - outflow[place] * model.is_injection[rows]
-        residual = np.where(model.traits.wraps[rows], wrapped(residual), residual)
-        variance = scan.sigma[rows] ** 2 * ~is_constraint[rows]
-        variance += outflow_variance[place] * model.is_injection[rows]
+        residual = value - h - outflow[apart.bus, apart.half] * apart.is_injection
+        residual = np.where(apart.traits.wraps, wrapped(residual), residual)
+        variance = sigma**2 + outflow_variance[apart.bus, apart.half] * apart.is_injection
         exact = variance == 0
         sigma = np.where(exact, self.typical_sigma, np.sqrt(variance))
-        return Rows(jacobian + self._flows(rows), residual, sigma, exact, np.full(len(rows), -1))
+        return Rows(jacobian + self._flows(apart), residual, sigma, exact, np.full(len(kind), -1))
 
     def _cut_flows(self) -> tuple[Floats, Floats]:
         """By bus and half: what leaves the subnetwork, metered where possible, and its variance."""

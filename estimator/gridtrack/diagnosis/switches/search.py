@@ -16,7 +16,7 @@ from gridtrack.diagnosis.hearing import Hearing, Nominee, Trial
 from gridtrack.diagnosis.meters.identify import identify
 from gridtrack.diagnosis.prices import BEAM, FEW, LINEAR_SLACK, STEP_SHARE, SWITCH_PRICE, TIE, TWIN
 from gridtrack.diagnosis.switches.breakers import Nomination, nominate
-from gridtrack.diagnosis.switches.flips import rank_moves
+from gridtrack.diagnosis.switches.flips import cheapest, rank_moves
 from gridtrack.diagnosis.switches.generalized import Generalized, generalize
 from gridtrack.diagnosis.switches.positions import Move, Positions
 from gridtrack.diagnosis.switches.subnetwork import Subnetwork, relevant_subnetwork
@@ -45,6 +45,7 @@ class Search:
         self._closed = hearing.solution.frame.closed
         self._limit = hearing.screen.limits.residual
         self._linear_objective: dict[Move, float] = {}  # of the breaker moves last ranked
+        self._nominees: dict[Move, Nominee] = {}
 
     def run(self) -> tuple[Trial, Lead] | None:
         found: tuple[Trial, Lead] | None = None
@@ -59,8 +60,8 @@ class Search:
 
     def rivals(self, best: Trial) -> tuple[Move, ...]:
         """Moves that fit about as well, however many switches they take, unless some are idle."""
-        trials = self._hearing.trials.items()
-        misfit = {m: t.cost - TIE * len(m) for m, t in trials if t and isinstance(m, frozenset)}
+        costs = self._hearing.costs.items()
+        misfit = {m: cost - TIE * len(m) for m, cost in costs if isinstance(m, frozenset)}
         chosen = cast(Move, best.key)
         close = {move: value for move, value in misfit.items() if value < misfit[chosen] + TIE}
         return tuple(move for move in close if not (move <= chosen or _has_idle(move, close)))
@@ -102,8 +103,17 @@ class Search:
         return Nomination([move], test.cosine, dict(zip(switches, largest, strict=True)), [])
 
     def _confirm(self, moves: list[Move]) -> Trial | None:
-        scan = self._hearing.solution.scan
-        return self._hearing.confirm([Nominee(m, scan.switched(m), self._price(m)) for m in moves])
+        for move in moves:
+            if move not in self._nominees:
+                self._nominees[move] = self._nominee(move)
+        return self._hearing.confirm([self._nominees[move] for move in moves])
+
+    def _nominee(self, move: Move) -> Nominee:
+        solution, first_breaker = self._hearing.solution, len(self._network.branches)
+        scan = solution.scan.switched(move)
+        of_branches = frozenset(switch for switch in move if switch < first_breaker)
+        wiring = solution.model.with_breakers(scan.positions).wiring if move - of_branches else None
+        return Nominee(move, scan, self._price(move), (of_branches, wiring))
 
     def _price(self, move: Move) -> float:
         return self._positions.price(move, self._limit)
@@ -155,15 +165,11 @@ class Search:
     ) -> list[Move]:
         """The smallest breaker moves that fit best in the linear model."""
         objective = self._linear_objective = rank_moves(model, stations, seeds, self._price)
-        ranked = sorted(objective, key=lambda move: objective[move] + self._price(move))
+        bound = LINEAR_SLACK * abs(objective[cheapest(objective, self._price, 1)[0]]) + 2 * TIE
+        fitting = {move: value for move, value in objective.items() if value < bound}
         chosen: dict[Move, float] = {}
-        for move in ranked:
-            fits = objective[move] < LINEAR_SLACK * abs(objective[ranked[0]]) + 2 * TIE
-            if (
-                fits
-                and len(chosen) < BEAM
-                and not _has_idle(move, chosen | {move: objective[move]})
-            ):
+        for move in cheapest(fitting, self._price, len(fitting)):
+            if len(chosen) < BEAM and not _has_idle(move, chosen | {move: objective[move]}):
                 chosen[move] = objective[move]
         return list(chosen)
 

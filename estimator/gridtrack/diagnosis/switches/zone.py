@@ -90,7 +90,8 @@ def flow_directions(solution: Solution, switch: int, station: Ints) -> Floats:
         if not alive[bus]:  # a line cut off by breakers would feed its substation
             bus = next(iter(np.flatnonzero((station == station[bus]) & alive)), bus)
         rows = np.flatnonzero(
-            (on_it & (end_of_row == end)) | model.is_injection & (model.bus == bus)
+            (on_it & (end_of_row == end))
+            | model.is_injection & (model.section == model.sections.of_bus[bus])
         )
         directions[end, model.half[rows], rows] = 1.0
     return directions

@@ -1,0 +1,115 @@
+"""Weak leaves: buses that hang on one branch, which can carry only a few σ.
+
+Noise alone swings the angle across such a branch, by a radian at worst, and no factor of the whole
+network would stay true for long. So after each step that angle is solved for by itself. It then
+pulls on nothing, and the factor's answer for the rest is as good as ever.
+"""
+
+import math
+
+import numpy as np
+
+from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import kernel
+from gridtrack.model.columns import ANGLE, MAGNITUDE, WIDTH
+from gridtrack.model.equations import Evaluated
+from gridtrack.model.rows import Model
+from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
+
+_WEAK_RAD = 0.008  # for each σ of flow; below it, six σ stay within the drift of a factor
+_MOST_SWEEPS, _SETTLED_RAD = 30, 1e-10
+_LONGEST_RAD = 0.5
+_LEAST_CURVATURE = 0.1  # of Gauss-Newton's, where the true one is flat or bends down
+
+
+# The terminal at each leaf. By leaf, end of its branch and half: the slots of the terminal's power
+# and of its section's. The rows that read those, each with its slot. And work space by slot, for
+# the weight of its rows and their pull.
+Leaves = tuple[Ints, Ints, Ints, Floats]
+_NONE = np.empty(0, np.int64)
+_NO_LEAVES = _NONE, _NONE.reshape(0, 2, WIDTH, 2), _NONE.reshape(0, 2), np.empty((0, 2))
+
+
+def find_leaves(model: Model, closed: Bools, pinned: Bools, flow_sigma_pu: float) -> Leaves:
+    is_weak = flow_sigma_pu * abs(model.parameters.impedance_pu) > _WEAK_RAD
+    if not is_weak.any() or len(model.current_rows) or len(model.angle_rows):
+        return _NO_LEAVES
+    node, in_use = model.terminal_node, closed[: len(is_weak)].repeat(2)
+    is_alone = (np.bincount(node, in_use) == 1)[node] & ~model.columns.angles(pinned)[node]
+    is_far_alone = is_alone.reshape(-1, 2)[:, ::-1].ravel()
+    terminals = np.flatnonzero(in_use & is_weak.repeat(2) & is_alone & ~is_far_alone)
+    quantities = model.quantities_with(np.column_stack([terminals, terminals ^ 1]))
+    known, slots = np.unique(quantities, return_inverse=True)
+    rows = np.flatnonzero(np.isin(model.source, known))
+    listed = np.column_stack([rows, known.searchsorted(model.source[rows])])
+    return terminals, slots.reshape(quantities.shape), listed, np.empty((len(known), 2))
+
+
+@kernel
+def follow_stems(step: Floats, terminals: Ints, node: Ints) -> None:
+    """In a step, let each leaf's angle go with that of the bus that it hangs on."""
+    for terminal in terminals:
+        step[WIDTH * node[terminal] + ANGLE] = step[WIDTH * node[terminal ^ 1] + ANGLE]
+
+
+@kernel
+def relax(
+    x: Floats,
+    leaves: Leaves,
+    node: Ints,
+    weight: Floats,
+    residual: Floats,
+    shift: Floats,
+    at: Evaluated,
+) -> None:
+    """Newton's method on each leaf's angle in turn. `at` must be at `x`, and is used up."""
+    (terminals, slots, rows, sums), first = leaves, len(weight) - len(shift)
+    sums[:] = 0.0
+    for k in range(len(rows)):
+        row, slot = rows[k, 0], rows[k, 1]
+        own = weight[row] * (1.0 if row < first else CONSTRAINT_TIGHTNESS**2)
+        sums[slot, 0] += own
+        sums[slot, 1] += own * residual[row] + (
+            0.0 if row < first else weight[row] * shift[row - first]
+        )
+    for _ in range(_MOST_SWEEPS):
+        largest = 0.0
+        for leaf, terminal in enumerate(terminals):
+            near, far = WIDTH * node[terminal], WIDTH * node[terminal ^ 1]
+            turn = _turn(
+                terminal, x[near + MAGNITUDE] * x[far + MAGNITUDE], slots[leaf], sums, at[2]
+            )
+            x[near + ANGLE], largest = x[near + ANGLE] + turn, max(largest, abs(turn))
+        if largest < _SETTLED_RAD:
+            break
+
+
+@kernel
+def _turn(terminal: int, scale: float, slots: Ints, sums: Floats, couplings: Floats) -> float:
+    """One step. The part of each end's power that turns with the angle is scale × its coupling."""
+    slope = plain = bend = 0.0
+    for end in range(2):
+        at = 2 * (terminal ^ end)
+        power = scale * complex(couplings[at], couplings[at + 1])
+        change = power * 1j * (1 - 2 * end)
+        for half in range(WIDTH):
+            first, second = (change.imag, power.imag) if half else (change.real, power.real)
+            for slot in slots[end, half]:
+                slope, plain = slope + sums[slot, 1] * first, plain + sums[slot, 0] * first * first
+                bend += sums[slot, 1] * second
+    if not plain > 0:
+        return 0.0
+    turn = min(
+        max(slope / max(plain + bend, _LEAST_CURVATURE * plain), -_LONGEST_RAD), _LONGEST_RAD
+    )
+    for end in range(2):
+        at = 2 * (terminal ^ end)
+        old = complex(couplings[at], couplings[at + 1])
+        new = old * complex(math.cos(turn), math.sin(turn) * (1 - 2 * end))
+        couplings[at], couplings[at + 1] = new.real, new.imag
+        for half in range(WIDTH):
+            for slot in slots[end, half]:
+                sums[slot, 1] -= (
+                    sums[slot, 0] * scale * ((new - old).imag if half else (new - old).real)
+                )
+    return turn
