@@ -64,14 +64,24 @@ class PowerGridModelPeer:
         self._fill(self._update, values)
         self._model.update(update_data=self._update)
 
-    def solve(self):
+    def solve(self, **options):
         """Complex bus voltages. Only node output is asked for, which is the peer's fastest way."""
         nodes = self._model.calculate_state_estimation(
             calculation_method=CalculationMethod.newton_raphson,
             error_tolerance=1e-6,
             output_component_types=["node"],
+            **options,
         )["node"]
         return nodes["u_pu"] * np.exp(1j * nodes["u_angle"])
+
+    def batch(self, scans):
+        """The options of `solve` for all of these at once, on two threads."""
+        updates = []
+        for values in scans:
+            self._fill(self._update, values)
+            updates.append({name: array.copy() for name, array in self._update.items()})
+        stacked = {name: np.stack([one[name] for one in updates]) for name in self._update}
+        return {"update_data": stacked, "threading": 2}
 
 
 def pandapower_case(name, rng):

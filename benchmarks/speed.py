@@ -93,6 +93,25 @@ class Race:
             ours.append(our_s), theirs.append(build_s + solve_s)
         return np.median(ours), np.median(theirs)
 
+    def replay(self, scans=200):
+        """From memory, through the door and with the daemon's rules, as `gridtrack replay` does."""
+        levels = [self.grid.but(load_scale=1 - 0.005 * step) for step in range(41)]
+        values = [levels[abs((step + 40) % 80 - 40)].noisy(self.rng) for step in range(scans)]
+        rows, batch = np.arange(len(self.grid.points)), self.peer.batch(values)
+
+        def play():
+            stream, results = gridtrack.Stream(self.grid.tracker(confirm_alarms=True)), []
+            for time, one in enumerate(values):
+                closed = stream.take(gridtrack.Readings.of(rows, one, time), float(time))
+                results += [(one.vm_pu, one.va_deg, one.dof) for one in closed]
+            return results
+
+        (our_s, results), (their_s, voltages) = timed(play), timed(lambda: self.peer.solve(**batch))
+        for (vm_pu, va_deg, dof), theirs in zip(results, voltages, strict=True):
+            gap = abs(vm_pu * np.exp(1j * np.radians(va_deg)) - theirs).max()
+            assert gap < 1e-5 or dof < len(rows) - 2 * len(vm_pu) + 1  # the peer does not screen
+        return our_s, their_s
+
     def switching(self):
         """The event, the whole scan that follows it, and the settle."""
         ours, theirs = [], []
@@ -177,6 +196,7 @@ def main(names):
         if len(race.grid.network.buses) >= LARGE_BUSES:
             choice, whole = race.selection()
             rare += [
+                row(name, "replaying 200 scans", "peer's batch on two threads", race.replay()),
                 row(name, "switch event, scan, `settle`", "peer's solve", race.switching()),
                 row(
                     name, "cold estimate with a wrong switch", "own cold estimate", race.diagnosis()

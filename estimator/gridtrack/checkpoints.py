@@ -10,7 +10,7 @@ from gridtrack.alarm_book import AlarmBook
 from gridtrack.memory import Match, Memory, match, pack, unpack_into
 from gridtrack.model.points import Points
 from gridtrack.results import Checkpoint
-from gridtrack.settling import Settler
+from gridtrack.settling.settler import Settler
 from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.switches import Report
 

@@ -62,17 +62,20 @@ def inlined(function: Function) -> Function:
 
 
 class Direct(Generic[Function]):
-    """A kernel for single readings, which must always be given the types of its first call.
+    """A kernel for single readings, which must always be given arrays like those of its first call.
 
     Later calls skip the look at their arguments' types, which would take longer than the work.
     """
 
     def __init__(self, function: Function) -> None:
+        self._hints = list(function.__annotations__.values())
         self._dispatcher = cast(Any, kernel(function))
         self.call = cast(Function, self._first_call)
 
     def _first_call(self, *arguments: object) -> object:
-        self.call = self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        hinted = zip(self._hints, arguments, strict=False)
+        examples = (hint() if hint in (bool, int, float) else given for hint, given in hinted)
+        self.call = self._dispatcher.compile(tuple(map(numba.typeof, examples)))
         return self.call(*arguments)
 
 

@@ -27,7 +27,7 @@ def warm_up() -> None:
         Generators(index, zeros, zeros, zeros, zeros, ones),
     )
     points = standard_plan(network)
-    tracker = Tracker(network, points)
+    tracker = Tracker(network, points, confirm_alarms=True)
     values = np.concatenate([1.08 * ones, np.zeros(len(points) - _BUSES)])
     stream = Stream(tracker)
     scans = stream.take(Readings.of(np.arange(len(points)), values, 0.0), arrival=0.0)

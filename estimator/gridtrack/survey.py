@@ -14,9 +14,9 @@ from gridtrack.model.rows import Model
 from gridtrack.network.model import Network
 from gridtrack.observability.selection import spanning_rows
 from gridtrack.options import Method, Options
-from gridtrack.report import describe_observability
 from gridtrack.results import Observability
-from gridtrack.settling import Settler
+from gridtrack.settling.report import describe_observability
+from gridtrack.settling.settler import Settler
 from gridtrack.solvers.frame import Frame
 from gridtrack.timeline.readings import Readings
 

@@ -1,9 +1,10 @@
 """Readings and switch events in; estimates and alarms out."""
 
 import math
+import struct
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import repeat
+from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,10 @@ from gridtrack.external.table import PseudoTable
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
-from gridtrack.report import power_fields, voltage_fields
 from gridtrack.results import Checkpoint, Estimate, Lesson, Step
-from gridtrack.running import RunningTest
-from gridtrack.settling import Settler
+from gridtrack.settling.report import power_fields, voltage_fields
+from gridtrack.settling.running import RunningTest
+from gridtrack.settling.settler import Settler
 from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.stamps import parse_time
 
@@ -260,11 +261,13 @@ class Tracker:
             except KeyError as unknown:
                 self.points.find(unknown.args[0])
             self._last_ids = ids
+        numbers = np.empty(len(ids))
         try:
-            numbers = np.fromiter(values.values(), np.float64, len(ids))
-        except (TypeError, ValueError, OverflowError):
-            wrong = next(name for name in ids if math.isnan(_as_number(values[name])))
-            raise InputError(f"point {wrong!r}: {values[wrong]!r} is not a number") from None
+            struct.pack_into(f"{len(ids)}d", numbers.data, 0, *values.values())
+        except (struct.error, OverflowError):  # the quickest way takes nothing but numbers
+            numbers[:] = list(map(_as_number, values.values()))
+            for name in compress(ids, np.isnan(numbers)):
+                raise InputError(f"point {name!r}: {values[name]!r} is not a number") from None
         if len(self._unsaid[0]) != len(ids):
             self._unsaid = np.full(len(ids), np.nan), np.ones(len(ids), np.bool_)
         times = np.empty(len(ids))

@@ -11,8 +11,9 @@ from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import load_settings
 from gridtrackd.ingest.backlog import Backlog, Clock
 from gridtrackd.ingest.decoder import Decoder
+from gridtrackd.output.fitting import encode_table
 from gridtrackd.output.metrics import Metrics
-from gridtrackd.output.payloads import encode, encode_table, estimate_payload
+from gridtrackd.output.payloads import encode, estimate_payload
 from tests.support.broker import wait_until
 from tests.support.grids import CONFIG, Grid
 from tests.support.harness import Probe
@@ -52,7 +53,7 @@ def test_only_what_the_neighbour_meters_is_offered(sent):
 
 
 def test_a_split_estimate_offers_the_same(sent, monkeypatch):
-    monkeypatch.setattr("gridtrackd.output.payloads.MAX_PAYLOAD_BYTES", 800)
+    monkeypatch.setattr("gridtrackd.output.fitting.MAX_PAYLOAD_BYTES", 800)
     parts, decoder = encode_table(TOPIC, sent, "bus"), Decoder(HIGH, *load_grid(HIGH))
     assert len(parts) > 2
     offers = [decoded(data, topic, decoder)[0] for topic, data in 2 * parts][len(parts) :]

@@ -5,7 +5,8 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from gridtrack import Readings, Stream, routine, settling
+from gridtrack import Readings, Stream
+from gridtrack.settling import routine, settler
 from tests.support.grids import standard
 
 
@@ -52,8 +53,8 @@ def test_estimates_and_memory_are_the_same_to_the_last_bit(seed, by_stream, monk
     monkeypatch.setattr(
         routine.Routine, "estimate", lambda *given: taken.append(1) or estimate(*given)
     )
-    monkeypatch.setattr(settling, "describe_observability", lambda frame: None)
+    monkeypatch.setattr(settler, "describe_observability", lambda frame: None)
     short = run(seed, by_stream)
-    monkeypatch.setattr(settling, "has_nothing_to_tell", lambda fields: False)
+    monkeypatch.setattr(settler, "has_nothing_to_tell", lambda fields: False)
     np.testing.assert_equal(short, run(seed, by_stream))
     assert len(taken) > 5

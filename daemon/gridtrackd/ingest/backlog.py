@@ -199,21 +199,28 @@ class Backlog:
         self._queue.append(offer)
 
     def _decode(self, message: Message) -> list[Refusal]:
-        refusals = []
+        refusals, count = [], 0
         for event in self.decoder.decode(*message):
-            if isinstance(event, Refusal):
+            if isinstance(event, Reading):
+                self._singles.append(event)
+                count, self.depth = count + 1, self.depth + 1
+            elif isinstance(event, Batch):
+                self._seal_singles()
+                self._append(event)
+                count, self.depth = count + len(event), self.depth + len(event)
+            elif isinstance(event, Refusal):
                 self._metrics.received.inc(event.count)
                 self._metrics.refused.labels(event.cause).inc(event.count)
                 refusals.append(event)
             elif isinstance(event, Offer):
                 self._metrics.neighbour_estimates.inc()
                 self._put_offer(event)
-            elif isinstance(event, Reading | Batch):
-                self._put_readings(event)
             else:
                 self._tell(event)
                 if not isinstance(event, Request):
                     self._put_durable(event)
+        if count:
+            self._note_readings(count, message.arrival)
         return refusals
 
     def _release_held(self) -> None:
@@ -231,15 +238,8 @@ class Backlog:
         if self._durable > self._most_durable:
             self._merge_durable()
 
-    def _put_readings(self, event: Reading | Batch) -> None:
-        if isinstance(event, Reading):
-            self._singles.append(event)
-            count, self.last_reading_at = 1, event.arrival
-        else:
-            self._seal_singles()
-            self._append(event)
-            count, self.last_reading_at = len(event), _arrival(event)
-        self.depth += count
+    def _note_readings(self, count: int, arrival: float) -> None:
+        self.last_reading_at = arrival
         if self._overload:
             self._overload.arrived += count
         self._metrics.received.inc(count)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -56,10 +56,9 @@ class Batch:
 
     @classmethod
     def of(cls, rows: Sequence[Reading], waited: bool = False) -> "Batch":
-        point, value, time, sigma, good, arrival = zip(*rows, strict=True)
-        return cls(
-            Readings.of(point, value, time, sigma, good), np.array(arrival, np.float64), waited
-        )
+        cells = np.fromiter(chain.from_iterable(rows), np.float64, len(Reading._fields) * len(rows))
+        point, value, time, sigma, good, arrival = cells.reshape(len(rows), -1).T.copy()
+        return cls(Readings(point.astype(np.int64), value, time, sigma, good > 0), arrival, waited)
 
     @classmethod
     def joined(cls, batches: Sequence["Batch"]) -> "Batch":

@@ -24,6 +24,7 @@ from gridtrackd.ingest.events import Batch, Event, Message, Reading, Refusal, Se
 from gridtrackd.ingest.fields import LARGEST_VALUE, Refused, shown
 
 _SHAPES = 'expected {"values": {id: number}} or a list of readings, each with "id" and "value"'
+_FEW = 24  # readings; for so few, making arrays costs more than a loop
 
 
 class _Single(msgspec.Struct, gc=False):
@@ -90,8 +91,25 @@ class StandardPayloads:
             if isinstance(sent, list):
                 return []
             return [replace(refused.refusal, count=max(len(sent.values), 1))]
+        if len(sent.values) <= _FEW and (
+            rows := self._plain_rows(sent.values, time, sigma, message)
+        ):
+            return rows
         ids, values = list(sent.values), list(sent.values.values())
         return self._columns(ids, values, time, sigma, True, message)
+
+    def _plain_rows(
+        self, values: dict[str, float | None], time: float, sigma: float, message: Message
+    ) -> list[Event]:
+        """Single readings, if nothing in a fresh message needs more."""
+        index, arrival = self._points.index, message.arrival
+        rows: list[Event] = [
+            Reading(index[name], value, time, sigma, True, arrival)
+            for name, value in values.items()
+            if name in index and value is not None and abs(value) <= LARGEST_VALUE
+        ]
+        is_plain = len(rows) == len(values) and self._entries.setting_ids.isdisjoint(values)
+        return rows if is_plain and not message.waited else []
 
     def _listed(self, sent: list[_Listed], message: Message) -> list[Event]:
         ids, values, times, sigmas, qualities = (
@@ -112,17 +130,16 @@ class StandardPayloads:
             self._last_indices = np.fromiter(map(self._points.index.get, ids, repeat(-1)), np.int64)
         value = np.fromiter(values, np.float64, len(values))  # None becomes NaN
         readings = Readings.of(self._last_indices, value, time, sigma, good)
-        unknown = readings.point < 0
-        unusable = ~unknown & ~(np.abs(value) <= LARGEST_VALUE)
+        is_usable = (readings.point >= 0) & (np.abs(value) <= LARGEST_VALUE)
         events: list[Event] = []
-        for refused in (unknown, unusable):
-            if refused.any():
+        if np.count_nonzero(is_usable) < len(ids):
+            unknown = readings.point < 0
+            for refused in filter(np.any, (unknown, ~unknown & ~is_usable)):
                 first = int(refused.argmax())
                 refusal = attempt(self._entries.reading, ids[first], message, values[first])
                 if isinstance(refusal, Refusal):
                     events.append(replace(refusal, count=int(refused.sum())))
-        if events:
-            readings = readings[~(unknown | unusable)]
+            readings = readings[is_usable]
         if len(readings):
             events += self._with_settings_apart(readings, message)
         return events
@@ -163,7 +180,7 @@ class StandardPayloads:
 
     def _with_settings_apart(self, readings: Readings, message: Message) -> list[Event]:
         is_setting = self._points.traits.is_setting[readings.point]
-        rest = readings[~is_setting] if is_setting.any() else readings
+        rest = readings[~is_setting] if np.count_nonzero(is_setting) else readings
         batch = Batch(rest, np.full(len(rest), message.arrival), message.waited)
         if rest is readings:
             return [batch]

@@ -11,6 +11,7 @@ from paho.mqtt.client import MQTTMessage
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gridtrackd.ingest.events import Unread
+from gridtrackd.mqtt.pacing import Pacer
 from gridtrackd.mqtt.reading import ReadAhead, Sieve
 
 # It gets the topic, the payload and whether that was retained. If it returns a future, the
@@ -44,6 +45,7 @@ class Connection(aiomqtt.Client):
             self._client.on_message = self._receive
             self._client.manual_ack_set(True)
             ReadAhead(self._client, self.sieve)
+            self._pacer = Pacer(self._client, self._fail)
 
     async def publish(  # type: ignore[override]
         self,
@@ -87,8 +89,13 @@ class Connection(aiomqtt.Client):
             answer.set_result(code)
         self._on_publish(paho, data, number, code, properties)
 
+    def _fail(self, error: Exception) -> None:
+        if not self._disconnected.done():
+            self._disconnected.set_exception(error)
+
     def _receive(self, _paho: Any, _data: Any, message: MQTTMessage) -> None:
         self.received += 1
+        self._pacer.note_message()
         size = self.sieve.cut.pop(self.received, 0)
         payload = Unread(size) if size else bytes(message.payload)
         stored = self._receiver(message.topic, payload, bool(message.retain))

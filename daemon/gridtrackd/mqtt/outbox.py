@@ -13,7 +13,8 @@ import structlog
 from gridtrackd.config.settings import MqttSettings
 from gridtrackd.ingest.events import Request
 from gridtrackd.mqtt.connection import Connection, PublishRefused
-from gridtrackd.mqtt.packet_limit import Messages, PacketLimit, refit, shortened
+from gridtrackd.mqtt.packet_limit import PacketLimit
+from gridtrackd.output.fitting import Messages, refit, shortened
 from gridtrackd.output.metrics import Metrics
 
 log = structlog.get_logger()

@@ -1,24 +1,18 @@
-"""The largest packet that the broker takes, and how outputs are made to fit it."""
+"""The largest packet that the broker takes."""
 
 import asyncio
-import math
-from typing import Any
 
-import msgspec
 import structlog
 
 from gridtrackd.config.settings import SMALLEST_PACKET_BYTES, MqttSettings
 from gridtrackd.mqtt.connection import Connection
-from gridtrackd.output.payloads import Payload, _fitted, encode, join_table
 
 log = structlog.get_logger()
 
-Messages = list[tuple[str, bytes]]  # topics below the prefix, and payloads
 
 _FRAMING_BYTES = 10  # the fixed header, the topic's length, a packet id and empty properties
 _LONGEST_TOPIC = "/estimate/branches/part/99999"
 _LOSSES_TO_BLAME_THE_SIZE = 2  # one can be chance
-_TABLES = {"estimate/branches": "branch", "estimate": "bus"}
 
 
 class PacketLimit:
@@ -78,51 +72,3 @@ class PacketLimit:
 
     def _size(self, topic: str, payload: bytes) -> int:
         return _FRAMING_BYTES + len(f"{self._prefix}{topic}".encode()) + len(payload)
-
-
-def refit(messages: Messages, most_bytes: int) -> Messages:
-    """Tables in more parts, and other payloads with shorter lists. Some may still be too large."""
-    fitted: Messages = []
-    for topic, table in _TABLES.items():
-        own = {name: data for name, data in messages if name.partition("/part/")[0] == topic}
-        if any(len(data) > most_bytes for data in own.values()):
-            heard = {name: msgspec.json.decode(data) for name, data in own.items()}
-            if whole := join_table(topic, heard, table):
-                fitted += _in_parts(topic, whole, table, most_bytes)
-                continue
-        fitted += own.items()
-    for name, data in messages:
-        if name.partition("/part/")[0] not in _TABLES:
-            fitted.append((name, shortened(data, most_bytes)))
-    return fitted
-
-
-def shortened(data: bytes, most_bytes: int) -> bytes:
-    if len(data) <= most_bytes:
-        return data
-    document = msgspec.json.decode(data)
-    if not isinstance(document, list):
-        return encode(_fitted(document, most_bytes))
-    total = len(document) + document[-1].get("more_alarms", 0)
-    share = max(most_bytes // len(document), SMALLEST_PACKET_BYTES) // 2
-    alarms = [_fitted(alarm, share) for alarm in document]
-    while len(data := encode(alarms)) > most_bytes and len(alarms) > 1:
-        alarms = alarms[: len(alarms) // 2]
-        alarms[-1]["more_alarms"] = total - len(alarms)
-    return data
-
-
-def _in_parts(topic: str, whole: Payload, table: str, most_bytes: int) -> Messages:
-    columns: dict[str, list[Any]] = whole.pop(table)
-    header, rows = _fitted(whole, most_bytes // 2), len(columns["id"])
-    count = math.ceil(len(encode(columns)) / most_bytes)
-    while True:
-        count = max(min(count, rows), 1)
-        messages = []
-        for part in (*range(2, count + 1), 1):  # the first part goes last
-            own = slice(rows * (part - 1) // count, rows * part // count)
-            share = {"part": part, "parts": count, table: {k: v[own] for k, v in columns.items()}}
-            messages.append((f"{topic}/part/{part}" if part > 1 else topic, encode(header | share)))
-        if count >= rows or all(len(data) <= most_bytes for _, data in messages):
-            return messages
-        count += 1 + count // 4

@@ -22,7 +22,8 @@ from gridtrack.results import Estimate
 from gridtrackd.config.grid import build_tracker
 from gridtrackd.config.settings import MqttSettings, Settings
 from gridtrackd.mqtt import client as mqtt_client
-from gridtrackd.output.payloads import Payload, join_table
+from gridtrackd.output.fitting import join_table
+from gridtrackd.output.payloads import Payload
 from gridtrackd.state.store import read_checkpoint
 from gridtrackd.tools.snapshot import newest_readings
 from gridtrackd.tools.terminal import Failure

@@ -93,14 +93,16 @@ class Playback:
             )
 
     def _take(self, message: Message) -> Iterator[Estimate]:
-        inputs: list[Input] = []
-        for event in self._decoder.decode(*message):
+        events = self._decoder.decode(*message)
+        singles = [event for event in events if isinstance(event, Reading)]
+        inputs: list[Input] = [Batch.of(singles)] if singles else []
+        for event in events:
             if isinstance(event, Refusal):
                 self.refused[event.cause] += 1
                 if self.refused[event.cause] <= _REFUSALS_TOLD:
                     self._warn(f"Refused on {message.topic[:200]}: {self._decoder.explain(event)}")
-            elif not isinstance(event, Request):
-                inputs.append(Batch.of([event]) if isinstance(event, Reading) else event)
+            elif not isinstance(event, Reading | Request):
+                inputs.append(event)
         for one in with_settings_batched(inputs, self.tracker.points.index):
             if not isinstance(one, Command):
                 yield from dispatch(self._desk.stream, one)

@@ -18,7 +18,8 @@ from gridtrack.model.settings import Device, Position, positioned, step_values, 
 from gridtrack.model.truth import true_readings
 from gridtrack.network.model import Network
 from gridtrack.network.power_flow import power_flow
-from gridtrackd.output.payloads import MAX_PAYLOAD_BYTES, encode, topic_level
+from gridtrackd.output.fitting import MAX_PAYLOAD_BYTES
+from gridtrackd.output.payloads import encode, topic_level
 
 LOAD_PERIOD_S = 120.0
 _IN_FLIGHT = 20  # messages; Mosquitto's default limit

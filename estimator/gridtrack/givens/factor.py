@@ -22,6 +22,7 @@ from gridtrack.givens.symbolic import U_AT, Structure
 
 # Taking out a row with less redundancy than this would cost too many digits.
 _SAFE_DOWNDATE = 1e-4
+_FEW_WALKS, _COLUMNS_A_WALK = 24, 30
 
 
 class Variances(NamedTuple):
@@ -42,14 +43,14 @@ class Factor:
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
-        self.data = np.zeros(len(structure.indices))
+        self.data = np.empty(len(structure.indices))  # like U, of no use before `rebuild`
         self.weight = np.zeros(structure.row_count)
         self.rhs = np.zeros(structure.row_count)
         self.objective = 0.0
         self.rank = self.dof = self.rotations = 0
         self.weight_changes = 0  # since the last rebuild
-        self._is_shared = False  # the weights, U and D also belong to a copy
-        self._u = np.zeros(structure.fronts[-1, U_AT] + LANES)  # a vector may read past the end
+        self._is_shared = True  # the weights, U and D are not its own to change
+        self._u = np.empty(structure.fronts[-1, U_AT] + LANES)  # a vector may read past the end
         self._d = np.zeros(structure.column_count)
         self._c = np.zeros(structure.column_count)
         self._work = aligned(2 * (structure.widest // LANES + 1) * LANES)
@@ -67,6 +68,11 @@ class Factor:
         self.triangle = tree.fronts, tree.columns, tree.order, u, d, work
         pattern = tree.fronts, tree.parent_slot, tree.front_of_row, tree.indptr, tree.slot
         self.walk = *pattern, data, u, d, self._c, work, self.weight, self.rhs
+
+    @property
+    def most_walks(self) -> int:
+        """For more rows than this, a pass over the whole factor is cheaper than their walks."""
+        return _FEW_WALKS + len(self._c) // _COLUMNS_A_WALK
 
     def copy(self) -> "Factor":
         """An independent factor. The weights, U and D are copied only when a weight changes."""

@@ -6,7 +6,7 @@
 from gridtrack.arrays import Floats, Ints
 from gridtrack.compiled import inlined, kernel, unsigned
 from gridtrack.givens.dense import clear_lanes, dot, rotate
-from gridtrack.givens.substitute import take_multiple
+from gridtrack.givens.substitute import take_lines
 from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PARENT, PIVOTS, SIZE, U_AT
 
 # What is left of a dependent row is rounding error. Below this share of the row's length it must
@@ -46,14 +46,17 @@ def shift_value(row: int, pull: float, walk: Walk) -> tuple[float, float]:
     fitted = variance = 0.0
     while True:
         size = fronts[front, SIZE]
-        for k in range(fronts[front, PIVOTS]):
-            y, pivot = work[at + k], fronts[front, FIRST] + k
-            if y != 0.0 and d[pivot] > 0.0:
-                scaled = y / d[pivot]
-                fitted += y * c[pivot]
-                variance += y * scaled
-                c[pivot] += pull * scaled
-                take_multiple(work, at, y, u, fronts[front, U_AT] + k * size, k, size)
+        for k in range(0, fronts[front, PIVOTS], 2):
+            line, is_pair = fronts[front, U_AT] + k * size, k + 1 < fronts[front, PIVOTS]
+            one = work[unsigned(at + k)]
+            two = work[unsigned(at + k + 1)] - one * u[unsigned(line + k + 1)] if is_pair else 0.0
+            for step, y in enumerate((one, two)):
+                pivot = unsigned(fronts[front, FIRST] + k + step)
+                if y != 0.0 and d[pivot] > 0.0:
+                    fitted, variance = fitted + y * c[pivot], variance + y * (y / d[pivot])
+                    c[pivot] += pull * (y / d[pivot])
+            if one != 0.0 or two != 0.0:
+                take_lines(work, at, one, two, u, line, line + size * is_pair, k, size)
         if fronts[front, PARENT] < 0:
             return fitted, variance
         at = _climb(fronts, parent_slot, front, work, at)

@@ -12,11 +12,24 @@ Triangle = tuple[Ints, Ints, Ints, Floats, Floats, Floats]
 
 
 @inlined
-def take_multiple(work: Floats, at: int, y: float, u: Floats, u_at: int, k: int, size: int) -> None:
-    """Subtract y times a front's line k. U is zero up to its diagonal, and what lands past `size`
-    is never read."""
+def take_lines(
+    work: Floats,
+    at: int,
+    one: float,
+    two: float,
+    u: Floats,
+    line: int,
+    other: int,
+    k: int,
+    size: int,
+) -> None:
+    """Subtract multiples of a front's line k and of another, in one pass over the vector at `at`.
+
+    U is zero up to its diagonal, and what lands past `size` is never read.
+    """
     for lane in range((k + 1) // LANES * LANES, size, LANES):
-        store(work, at + lane, combine(-y, load(u, u_at + lane), 1.0, load(work, at + lane)))
+        rest = combine(-one, load(u, line + lane), 1.0, load(work, at + lane))
+        store(work, at + lane, combine(-two, load(u, other + lane), 1.0, rest))
 
 
 @kernel
@@ -25,15 +38,20 @@ def forward(triangle: Triangle, x: Floats) -> None:
     fronts, columns, _, u, d, work = triangle
     for front in range(len(fronts) - 1):
         size, at = fronts[front, SIZE], unsigned(fronts[front, COLUMNS_AT])
-        pivots, first = fronts[front, PIVOTS], unsigned(fronts[front, FIRST])
+        pivots, first = fronts[front, PIVOTS], fronts[front, FIRST]
         clear_lanes(work, 0, size)
-        for k in range(pivots):
-            pivot = first + unsigned(k)
-            y = x[pivot] + work[k]
-            take_multiple(work, 0, y, u, fronts[front, U_AT] + k * size, k, size)
-            x[pivot] = y / d[pivot] if d[pivot] > 0.0 else 0.0
+        for k in range(0, pivots, 2):
+            line, is_pair = fronts[front, U_AT] + k * size, k + 1 < pivots
+            one = x[unsigned(first + k)] = x[unsigned(first + k)] + work[unsigned(k)]
+            two = 0.0
+            if is_pair:
+                two = work[unsigned(k + 1)] - one * u[unsigned(line + k + 1)]
+                two = x[unsigned(first + k + 1)] = x[unsigned(first + k + 1)] + two
+            take_lines(work, 0, one, two, u, line, line + size * is_pair, k, size)
         for j in range(unsigned(pivots), unsigned(size)):
             x[unsigned(columns[at + j])] += work[j]
+    for pivot in range(len(d)):
+        x[pivot] = x[pivot] / d[pivot] if d[pivot] > 0.0 else 0.0
 
 
 @kernel
@@ -42,23 +60,23 @@ def backward(triangle: Triangle, x: Floats) -> None:
     fronts, columns, _, u, _, work = triangle
     for front in range(len(fronts) - 2, -1, -1):
         size, at = fronts[front, SIZE], unsigned(fronts[front, COLUMNS_AT])
-        pivots, first = fronts[front, PIVOTS], unsigned(fronts[front, FIRST])
+        pivots, first = fronts[front, PIVOTS], fronts[front, FIRST]
         clear_lanes(work, 0, size)
         for j in range(unsigned(pivots), unsigned(size)):
             work[j] = x[unsigned(columns[at + j])]
-        # A vector's worth of pivots at a time, so that their long sums do not wait on each other.
-        for low in range((pivots - 1) // LANES * LANES, -1, -LANES):
-            high = min(low + LANES, pivots)
-            for k in range(high - 1, low - 1, -1):
-                line, later = fronts[front, U_AT] + k * size, zeros()
-                for lane in range(high // LANES * LANES, size, LANES):
-                    later = add_product(load(u, line + lane), load(work, lane), later)
-                value = x[first + unsigned(k)] - sum_of(later)
-                for j in range(high - 1, k, -1):
-                    value -= u[unsigned(line + j)] * x[first + unsigned(j)]
-                x[first + unsigned(k)] = value
-            for k in range(unsigned(low), unsigned(high)):
-                work[k] = x[first + k]
+        for k in range((pivots - 1) & -2, -1, -2):
+            line, is_pair = fronts[front, U_AT] + k * size, k + 1 < pivots
+            of_one, of_two = zeros(), zeros()
+            for lane in range((k + 1) // LANES * LANES, size, LANES):
+                known = load(work, lane)
+                of_one = add_product(load(u, line + lane), known, of_one)
+                of_two = add_product(load(u, line + size * is_pair + lane), known, of_two)
+            one = x[unsigned(first + k)] - sum_of(of_one)
+            if is_pair:
+                two = x[unsigned(first + k + 1)] - sum_of(of_two)
+                x[unsigned(first + k + 1)] = work[unsigned(k + 1)] = two
+                one -= two * u[unsigned(line + k + 1)]
+            x[unsigned(first + k)] = work[unsigned(k)] = one
 
 
 @kernel

@@ -83,7 +83,7 @@ def descend(
         size, share = size_of(step, nodes), trusted_share(move, nodes, node, factored)
         # The next step would shrink at least as the slower of the last two did.
         last_rate, rate = rate, size / last_size if age else 1.0
-        is_last = size * min(1.0, 4 * max(rate, last_rate)) < TOLERANCE
+        is_last = size * min(1.0, 2 * max(rate, last_rate)) < TOLERANCE
         is_trusted = is_last or (is_new and not searches and size < _RUNAWAY)
 
         merit, is_downhill = objective + constraint_terms(weight, residual, shift), False

@@ -8,8 +8,6 @@ import numpy as np
 from gridtrack.arrays import Floats, Ints
 from gridtrack.givens.factor import Factor, Variances
 
-# Past this many changed weights, a rebuild is cheaper than walking the tree for each.
-MOST_PATH_UPDATES = 40
 # A row whose residual keeps less than this share of its variance cannot be checked.
 CHECKABLE = 1e-6
 NO_ROWS, _NO_RECOVERY = np.empty(0, np.int64), np.empty((0, 0))
@@ -35,7 +33,7 @@ class Linearisation:
             return self if same else replace(self, recovered=recovered)
         factor = self.factor.copy()
         gains_first = changed[np.argsort(weight[changed] < factor.weight[changed], kind="stable")]
-        if len(changed) > MOST_PATH_UPDATES or not all(
+        if len(changed) > factor.most_walks or not all(
             factor.reweigh(row, weight.item(row)) for row in gains_first.tolist()
         ):
             factor.rebuild(factor.data, weight, factor.rhs)

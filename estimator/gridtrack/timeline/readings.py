@@ -34,18 +34,19 @@ class Readings:
         Times are Unix seconds, Unix milliseconds or ISO 8601.
         """
         indices = np.array(point, np.int64, ndmin=1)
-        count = len(indices)
-        if any(np.shape(column) not in ((), (count,)) for column in (value, time, sigma, good)):
-            raise InputError(
-                f"each column of readings needs one value or {count}, as the points have"
-            )
-        return cls(
-            indices,
-            np.full(count, value, np.float64),
-            np.full(count, parse_times(time), np.float64),
-            np.full(count, sigma, np.float64),
-            np.full(count, good, np.bool_),
+        numbers = np.empty((3, len(indices)))
+        readings = cls(
+            indices, numbers[0], numbers[1], numbers[2], np.empty(len(indices), np.bool_)
         )
+        for column, given in zip(
+            readings.columns[1:], (value, parse_times(time), sigma, good), strict=True
+        ):
+            if not isinstance(given, float | bool) and np.shape(given) not in ((), indices.shape):
+                raise InputError(
+                    f"each column of readings needs one value or {len(indices)}, as the points have"
+                )
+            column[:] = given
+        return readings
 
     @property
     def columns(self) -> tuple[Ints, Floats, Floats, Floats, Bools]:

@@ -31,8 +31,10 @@ def parse_time(value: str | float) -> float:
     return seconds
 
 
-def parse_times(values: ArrayLike) -> Floats:
+def parse_times(values: ArrayLike) -> Floats | float:
     """`parse_time` for many. NaN stays NaN, and simulated times may be negative."""
+    if isinstance(values, float) and not values >= _MILLISECONDS_FROM:
+        return values
     try:
         numbers = np.asarray(values, np.float64)
     except (ValueError, TypeError):

@@ -149,7 +149,7 @@ def test_what_cannot_be_studied_is_said(cli, published):
 def test_the_daemons_estimate_is_used_and_then_its_state(
     cli, tmp_path, broker, monkeypatch, most_bytes
 ):
-    monkeypatch.setattr("gridtrackd.output.payloads.MAX_PAYLOAD_BYTES", most_bytes)
+    monkeypatch.setattr("gridtrackd.output.fitting.MAX_PAYLOAD_BYTES", most_bytes)
     site = Site(tmp_path)
     (tmp_path / "switches.csv").write_text("id,from_bus,to_bus,closed\ncb,12,14,true\n")
     site.configure(broker.port, network={"switches": "switches.csv"})

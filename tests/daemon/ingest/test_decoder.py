@@ -62,7 +62,8 @@ def test_bad_entries_are_counted_and_the_rest_is_taken(site, bad):
 
 def test_a_changed_key_order_is_not_read_with_the_cached_one(site):
     decoder = Decoder(site.settings(), site.network, site.points)
-    for ids in (["v1", "v2"], ["v1", "v2"], ["v2", "v1"]):
+    every = list(site.points.ids)
+    for ids in (every, every, every[::-1]):
         payload = json.dumps({"values": dict.fromkeys(ids, 1.0)}).encode()
         [batch] = decoder.decode(MANY, payload, NOW)
         assert [site.points.ids[point] for point in batch.readings.point] == ids

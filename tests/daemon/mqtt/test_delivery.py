@@ -19,8 +19,9 @@ from gridtrack import InputError
 from gridtrackd.config import filters
 from gridtrackd.config.settings import MqttSettings
 from gridtrackd.mqtt.client import connect
+from gridtrackd.mqtt.pacing import Pacer
 from gridtrackd.mqtt.reading import Sieve
-from gridtrackd.output.payloads import join_table
+from gridtrackd.output.fitting import join_table
 from gridtrackd.state.store import Store, read_checkpoint
 from tests.support.broker import HOST, Broker, needs_mosquitto, wait_until
 from tests.support.harness import Daemon, Embedded, Firehose, Probe, Site, publish_packet
@@ -67,6 +68,26 @@ def test_a_kill_loses_no_switch_event_or_tap_behind_a_backlog(site, broker, prob
         switches, False
     )
     assert (saved.readings["tap8"][0], saved.readings["tap9"][0]) == (0.95, 0.969)
+
+
+def test_a_steady_trickle_is_read_in_ticks_and_outlasts_the_broker(site, broker, monkeypatch):
+    ticks, resume = [], Pacer._resume
+    monkeypatch.setattr(Pacer, "_resume", lambda self: ticks.append(1) or resume(self))
+    monkeypatch.setattr("gridtrackd.mqtt.pacing._LEAST_PER_S", 1)  # however slow this machine is
+    with Embedded(site.configure(broker.port)) as embedded:
+        for total in (400, 800):
+            with Firehose(broker.port) as hose:
+                for number in range(400):
+                    hose.send(
+                        publish_packet("measurement/v1", b"1.06", number if total > 400 else None)
+                    )
+                    time.sleep(0.002)
+                wait_until(lambda total=total: site.metrics()["messages_received_total"] == total)
+            broker.stop()
+            wait_until(lambda: site.get("/readyz")[0] != 200)
+            broker.start()
+            embedded.ready()
+    assert 0 < len(ticks) < 400
 
 
 @both_protocols

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pypower.api import case14, ppoption, runpf
 
-from gridtrackd.output.payloads import MAX_PAYLOAD_BYTES
+from gridtrackd.output.fitting import MAX_PAYLOAD_BYTES
 from gridtrackd.tools.simulator import Fault, Simulator, batches
 from tests.support.broker import wait_until
 from tests.support.harness import Embedded, Probe

@@ -7,6 +7,7 @@ run ends when the last report alone says more.
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.compiled import kernel
 from gridtrack.diagnosis.meters.identify import likeness_to
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
 from gridtrack.diagnosis.prices import (
@@ -66,12 +67,9 @@ class Record(Remembers):
             price = price.copy()
             price[: len(allowance)] *= allowance
             price[len(allowance) :] = np.inf
-        elif self._carries and len(rows := np.flatnonzero(ageing.new & (self._run > 1))):
-            variance = self._variance_with_next(solution, rows)
-            needed = np.sqrt(self._limits.sure.residual * variance) - abs(self._sum[rows])
-            needed[self._sum[rows] * solution.residual[rows] < 0] = np.inf
-            price = price.copy()
-            price[rows] = np.minimum(np.maximum(np.maximum(needed, 0) ** 2, AGREES), price[rows])
+        elif self._carries:
+            price, runs = price.copy(), (self._sum, self._variance_with_next(solution), self._run)
+            _lower_prices(ageing.new, *runs, solution.residual, self._limits.sure.residual, price)
         limit = price
         if len(self._forecasts):  # with equal evidence, the forecast is the one that is wrong
             price = price.copy()
@@ -156,29 +154,21 @@ class Record(Remembers):
 
     def carry(self, solution: Solution, new: Bools) -> None:
         """Add the new readings' residuals to their runs."""
-        if not (self._carries and solution.converged):
-            return
-        rows = np.flatnonzero(new & ~solution.problem.points.forecast)
-        last, variance = solution.normalized[rows], self._variance_with_next(solution, rows)
-        total, run = self._sum[rows] + last, self._run[rows] + 1
-        goes_on = (run > 1) & (total**2 > last**2 * variance) & (self._sum[rows] * last > 0)
-        # A longer run is scaled down, which keeps its mean and forgets its start.
-        share = np.minimum(1, MOST_REPORTS_CARRIED / run)
-        self._sum[rows] = np.where(goes_on, total * share, last)
-        self._variance[rows] = np.where(goes_on, variance * share, 1.0)
-        self._run[rows] = np.where(goes_on, run * share, 1)
+        if self._carries and solution.converged:
+            reports = new & ~solution.problem.points.forecast, solution.normalized
+            _carry(
+                *reports, self._variance_with_next(solution), self._sum, self._variance, self._run
+            )
 
-    def _variance_with_next(self, solution: Solution, rows: Ints) -> Floats:
+    def _variance_with_next(self, solution: Solution) -> Floats:
         """Successive residuals share the noise of neighbours that have not reported in between."""
-        ageing, variance = self._timeline.ageing, self._variance[rows] + 1
+        ageing, variance, rows = self._timeline.ageing, self._variance + 1, solution.problem.meters
         if not (solution.converged and ageing.has_leftovers):
             return variance
         fitted, own = solution.variances.of_row[rows], solution.scan.sigma[rows] ** 2
         shared = np.minimum(fitted / np.where(solution.used[rows], own, own + fitted), 1)
         oldest = self._timeline.latest.time[ageing.leftover].min()
-        return np.where(
-            oldest <= ageing.previous_time[rows], variance + 2 * self._run[rows] * shared, variance
-        )
+        return np.where(oldest <= ageing.previous_time, variance + 2 * self._run * shared, variance)
 
     def _witnesses_due(self, solution: Solution, row: int) -> float:
         """Where stations report in turn, a real change shows in one meter first.
@@ -195,3 +185,37 @@ class Record(Remembers):
         in_turn = near[abs(time[near] - previous[row]) > options.scan_window_s]
         due = 2 * time[in_turn] - previous[in_turn]
         return float(due.max(initial=-np.inf)) + options.longest_scan_s
+
+
+@kernel
+def _lower_prices(
+    new: Bools,
+    total: Floats,
+    variance: Floats,
+    run: Floats,
+    residual: Floats,
+    sure: float,
+    price: Floats,
+) -> None:
+    """To the score with which a new reading would make its run sure."""
+    for row in range(len(new)):
+        needed = max(np.sqrt(sure * variance[row]) - abs(total[row]), 0.0)
+        goes_on = new[row] & (run[row] > 1) & (total[row] * residual[row] >= 0)
+        price[row] = min(max(needed * needed, AGREES) if goes_on else np.inf, price[row])
+
+
+@kernel
+def _carry(
+    new: Bools, normalized: Floats, with_next: Floats, total: Floats, variance: Floats, run: Floats
+) -> None:
+    for row in range(len(new)):
+        if new[row]:
+            last, longer = normalized[row], total[row] + normalized[row]
+            goes_on = (
+                (run[row] > 0) & (longer**2 > last**2 * with_next[row]) & (total[row] * last > 0)
+            )
+            # A longer run is scaled down, which keeps its mean and forgets its start.
+            share = min(1.0, MOST_REPORTS_CARRIED / (run[row] + 1))
+            total[row] = longer * share if goes_on else last
+            variance[row] = with_next[row] * share if goes_on else 1.0
+            run[row] = (run[row] + 1) * share if goes_on else 1.0

@@ -13,13 +13,11 @@ from gridtrack.givens.path import Walk, replace_value
 from gridtrack.givens.substitute import Matrix, row_times
 from gridtrack.model.columns import HALVES, by_block
 from gridtrack.results import Step
-from gridtrack.solvers.linearisation import CHECKABLE, MOST_PATH_UPDATES, Linearisation
+from gridtrack.solvers.linearisation import CHECKABLE, Linearisation
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.start import Start
 from gridtrack.timeline.line import Timeline
 
-# Up to this many readings, a walk for each is cheaper than one pass over the whole factor.
-_MOST_WALKS = 24
 # An error lifts its neighbours' scores too, but theirs were as high before they reported.
 _OWN_DOING = 4.0
 _MOST_NAMED = 5
@@ -149,13 +147,13 @@ class RunningTest:
 
     def take_many(self, rows: Ints) -> Step:
         known = len(self.suspects)
-        if len(rows) <= _MOST_WALKS:
+        if len(rows) <= self._factor.most_walks:
             suspect = [self.take(row).suspect for row in rows.tolist()]
             return self.step(len(self.suspects) > known or any(suspect[-1:]))
         factor, self._step = self._factor, None
         weight, rhs, impossible = factor.weight.copy(), factor.rhs.copy(), rows.copy()
         changed, refused = _sort_batch(rows, self._readings, weight, rhs, impossible)
-        if changed > MOST_PATH_UPDATES:
+        if changed > factor.most_walks:
             self._rebuild(weight, rhs)
         else:
             factor.replace_all(rhs)

@@ -10,8 +10,8 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats
 from gridtrack.compiled import kernel
-from gridtrack.report import Details, voltage_fields
 from gridtrack.results import Estimate
+from gridtrack.settling.report import Details, voltage_fields
 from gridtrack.solvers.frame import DARK_PU
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.solver import Solver

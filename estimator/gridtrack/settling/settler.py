@@ -24,17 +24,17 @@ from gridtrack.learning.lessons import Lessons
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
-from gridtrack.report import (
+from gridtrack.results import Estimate
+from gridtrack.settling.report import (
     Details,
     describe_observability,
     doubt_notes,
     reference_notes,
     voltage_fields,
 )
-from gridtrack.results import Estimate
-from gridtrack.routine import Routine, has_nothing_to_tell
-from gridtrack.running import RunningTest
-from gridtrack.silences import clock_findings, stale_findings, unobservable_findings
+from gridtrack.settling.routine import Routine, has_nothing_to_tell
+from gridtrack.settling.running import RunningTest
+from gridtrack.settling.silences import clock_findings, stale_findings, unobservable_findings
 from gridtrack.solvers.decoupled import decoupling_obstacle
 from gridtrack.solvers.directions import Rival, best_minimum
 from gridtrack.solvers.problem import Problem, zero_injection_buses

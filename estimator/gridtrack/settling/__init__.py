@@ -1,0 +1,1 @@
+"""Closing a scan: the running test before it, and the estimate after it."""
