@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from gridtrack.alarms import Alarm
@@ -17,6 +17,9 @@ class Step(NamedTuple):
     dof: int
     threshold: float
     suspect: bool
+
+
+as_step = partial(tuple.__new__, Step)  # from a tuple, in half the time of `Step(…)`
 
 
 class Suspicion(NamedTuple):

@@ -119,8 +119,9 @@ class Stream:
         if closes and not settler.is_current:
             tracker._running = None
             return
-        step, running = tracker._follow(rows)
-        suspects, running.suspects = running.suspects, []
+        step, suspects = tracker._follow(rows), list[int]()
+        if running := tracker._running:
+            suspects, running.suspects = running.suspects, []
         too_high = 0 < step.threshold < step.objective
         if too_high and not (suspects or self._was_suspect):
             suspects = rows[-1:].tolist() if len(rows) == 1 else []

@@ -111,7 +111,7 @@ class Tracker:
 
     def take(self, readings: Readings) -> Step:
         """Take readings by index: the fastest way in."""
-        return self._follow(self._timeline.put_many(readings))[0]
+        return self._follow(self._timeline.put_many(readings))
 
     def store(self, readings: Readings | Mapping[str, float], time: Time = None) -> None:
         """Take readings without the running test, when `settle` is going to follow at once."""
@@ -228,14 +228,16 @@ class Tracker:
             self._running = None
         return is_news
 
-    def _follow(self, rows: Ints) -> tuple[Step, RunningTest]:
+    def _follow(self, rows: Ints) -> Step:
         """The running test, after these points have changed."""
         if self._running and not self._settler.take_settings():
-            return self._running.take_many(rows), self._running
+            return self._running.take_many(rows)
+        if step := self._settler.test_in_passing():
+            return step
         running = self._start_running()
         if self._settler.is_current:  # it has taken them in
-            return running.step(bool(running.suspects)), running
-        return running.step(running.any_impossible(rows)), running
+            return running.step(bool(running.suspects))
+        return running.step(running.any_impossible(rows))
 
     def _settle(self, now: float) -> Estimate:
         running, self._running = self._running, None

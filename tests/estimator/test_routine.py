@@ -18,7 +18,7 @@ def run(seed, by_stream):
         len(grid.points),
         [],
     )
-    stream, true, silent_until = Stream(tracker), grid, 0
+    stream, true, silent_until, steps = Stream(tracker), grid, 0, []
     for time in range(1, 90):
         values, sigma, good = true.noisy(rng), np.full(count, np.nan), np.ones(count, bool)
         row, event = int(rng.integers(count)), rng.integers(60)
@@ -40,10 +40,10 @@ def run(seed, by_stream):
         if by_stream:
             results += stream.take(readings, float(time)) + stream.flush()
         else:
-            tracker.take(readings)
+            steps.append(tracker.take(readings))
             results.append(tracker.settle())
     fields = [{k: v for k, v in asdict(one).items() if k[0] != "_"} for one in results]
-    return fields, asdict(tracker.checkpoint())
+    return fields, steps, asdict(tracker.checkpoint())
 
 
 @pytest.mark.parametrize("by_stream", [False, True])

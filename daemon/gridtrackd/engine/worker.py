@@ -33,7 +33,7 @@ _HEARTBEAT_S = 0.5
 # interpreter over every single message.
 _HANDFUL = 256
 _PAUSE_S = 0.002
-_TRACKING_SHARE = 0.05  # of the worker's time, at most
+_TRACKING_SHARE = 1 / 30  # of the worker's time, at most
 
 
 class Worker:

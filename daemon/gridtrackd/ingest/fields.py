@@ -9,7 +9,7 @@ import numpy as np
 
 from gridtrack.errors import InputError
 from gridtrack.formats.quality import is_good
-from gridtrack.timeline.stamps import parse_time
+from gridtrack.timeline.stamps import MILLISECONDS_FROM, parse_time
 from gridtrackd.ingest.events import Refusal
 from gridtrackd.output.causes import Cause
 
@@ -116,7 +116,7 @@ def read_quality(quality: Any) -> bool:
 
 
 def read_time(time: Any, latest: float) -> float:
-    if type(time) in (float, int) and 0 <= time <= latest:
+    if type(time) in (float, int) and 0 <= time <= min(latest, MILLISECONDS_FROM - 1):
         return float(time)
     try:
         if type(time) not in (float, int, str) or len(str(time)) > 60:

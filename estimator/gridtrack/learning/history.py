@@ -1,7 +1,6 @@
 """The last blocks, and running sums over them that say cheaply when one is worth a study."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,7 +70,7 @@ class History(Remembers):
                 left_out=left_out,
                 parameters=corrections.parameters_with(corrections.found, block.reported),
             )
-            solution = solver.exact.solve(scan, replace(like.warm, linear=None))
+            solution = solver.exact.solve(scan, like.warm._replace(linear=None))
             if not solution.converged:
                 break
             # A factor from another operating point would misjudge what the state absorbs.

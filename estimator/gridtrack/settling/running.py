@@ -1,19 +1,22 @@
 """The running test: J and its verdict, current after every reading."""
 
-import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import Direct, inlined, kernel, unsigned
 from gridtrack.diagnosis.prices import Limits
-from gridtrack.givens.path import Walk, replace_value
-from gridtrack.givens.substitute import Matrix, row_times
 from gridtrack.model.columns import HALVES, by_block
-from gridtrack.results import Step
-from gridtrack.solvers.linearisation import CHECKABLE, Linearisation
+from gridtrack.results import Step, as_step
+from gridtrack.settling.taking import (
+    IMPOSSIBLE,
+    REWEIGHED,
+    Held,
+    replace_one,
+    sort_batch,
+    worst_row,
+)
+from gridtrack.solvers.linearisation import Linearisation
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.start import Start
 from gridtrack.timeline.line import Timeline
@@ -21,15 +24,6 @@ from gridtrack.timeline.line import Timeline
 # An error lifts its neighbours' scores too, but theirs were as high before they reported.
 _OWN_DOING = 4.0
 _MOST_NAMED = 5
-_SAME_WEIGHT = 1e-14
-_as_step = partial(tuple.__new__, Step)  # in half the time of `Step(…)`
-_REPLACED, _REWEIGHED, _WAITS, _IMPOSSIBLE = range(4)  # how a reading is taken
-
-# By point: its value, σ, quality and deadband's variance, and the bounds of what is possible. By
-# row: whether the factor can judge it, its value in the model, and whether that is an angle.
-_Readings = tuple[Floats, Floats, Bools, Floats, Floats, Floats, Bools, Floats, Bools]
-# The manner, the weight and the right-hand side; the change of J, and the old and the new score.
-_Taken = tuple[int, float, float, float, float, float]
 
 
 class RunningTest:
@@ -57,7 +51,7 @@ class RunningTest:
             high = np.where(timeline.suspended, np.inf, high)
         latest, linear = timeline.latest, origin.linear
         held = latest.value, latest.sigma, latest.good, timeline.ageing.deadband_variance
-        self._readings: _Readings = *held, low, high, admitted, origin.h, origin.model.traits.wraps
+        self._readings: Held = *held, low, high, admitted, origin.h, origin.model.traits.wraps
         if origin.converged:
             self._factor = linear.factor.recentred(origin.residual * origin.used, origin.objective)
         else:
@@ -89,7 +83,7 @@ class RunningTest:
                 states = by_block(~self.origin.coverage.pinned).sum(axis=0)
                 self._half_dofs = np.maximum(rows - states, 0).tolist()
         if self._halves is None:
-            return _as_step(
+            return as_step(
                 (objective, dof, self._threshold, suspect or 0 < self._threshold < objective)
             )
         return Step(
@@ -122,14 +116,14 @@ class RunningTest:
         """Bring one point's latest reading into the factor."""
         factor, self._step = self._factor, None
         before = factor.objective
-        manner, weight, rhs, change, old_score, score = _replace_one.call(
+        manner, weight, rhs, change, old_score, score = replace_one.call(
             row, self._readings, factor.walk
         )
         factor.objective = before + change
-        if manner == _IMPOSSIBLE:
+        if manner == IMPOSSIBLE:
             self.suspects.append(row)
             return self.step(suspect=True)
-        if manner == _REWEIGHED:
+        if manner == REWEIGHED:
             if factor.weight.item(row) == 0.0:
                 score = factor.take(row, weight, rhs)
             elif not factor.reweigh(row, weight):
@@ -152,7 +146,7 @@ class RunningTest:
             return self.step(len(self.suspects) > known or any(suspect[-1:]))
         factor, self._step = self._factor, None
         weight, rhs, impossible = factor.weight.copy(), factor.rhs.copy(), rows.copy()
-        changed, refused = _sort_batch(rows, self._readings, weight, rhs, impossible)
+        changed, refused = sort_batch(rows, self._readings, weight, rhs, impossible)
         if changed > factor.most_walks:
             self._rebuild(weight, rhs)
         else:
@@ -175,7 +169,7 @@ class RunningTest:
         factor, origin = self._factor, self.origin
         variances = self._linear.variances(origin.scan.sigma, origin.problem.constraints).of_row
         fit = factor.matrix, self._solution(), factor.weight, factor.rhs
-        row = _worst_row(rows, self._readings, *fit, variances, self._step_limit)
+        row = worst_row(rows, self._readings, *fit, variances, self._step_limit)
         return [row] if row >= 0 else []
 
     def _solution(self) -> Floats:
@@ -187,78 +181,3 @@ class RunningTest:
     def _rebuild(self, weight: Floats, rhs: Floats) -> None:
         self._factor.rebuild(self._factor.data, weight, rhs)
         self._recount_halves()
-
-
-@inlined
-def _as_row(row: int, readings: _Readings, old_weight: float) -> tuple[int, float, float]:
-    """How a point's latest reading is to be taken, its weight, and its right-hand side."""
-    value, sigma, good, held_variance, low, high, admitted, h, is_angle = readings
-    if not low[row] <= value[row] <= high[row]:
-        return _IMPOSSIBLE if good[row] else _WAITS, 0.0, 0.0
-    if not admitted[row]:
-        return _WAITS, 0.0, 0.0
-    rhs, weight = value[row] - h[row], good[row] / (sigma[row] * sigma[row] + held_variance[row])
-    if is_angle[row]:
-        rhs = (rhs + math.pi) % math.tau - math.pi
-    # The same sum may round otherwise here than where the factor was made.
-    return (
-        _REPLACED if abs(weight - old_weight) <= _SAME_WEIGHT * weight else _REWEIGHED,
-        weight,
-        rhs,
-    )
-
-
-@Direct
-def _replace_one(row: int, readings: _Readings, walk: Walk) -> _Taken:
-    """Take the reading if it keeps its weight, as most do."""
-    manner, weight, rhs = _as_row(row, readings, walk[-2][row])
-    if manner != _REPLACED or not weight:
-        return manner, weight, rhs, 0.0, 0.0, 0.0
-    change, old_score, score = replace_value(row, rhs, walk)
-    return manner, weight, rhs, change, old_score, score
-
-
-@kernel
-def _sort_batch(
-    rows: Ints, readings: _Readings, weight: Floats, rhs: Floats, impossible: Ints
-) -> tuple[int, int]:
-    """Write in the rows' new weights and right-hand sides, and list the impossible ones.
-
-    Return how many weights have changed, and the length of that list.
-    """
-    changed = refused = 0
-    for row in rows:
-        at = unsigned(row)
-        manner, new_weight, new_rhs = _as_row(at, readings, weight[at])
-        if manner == _IMPOSSIBLE:
-            impossible[refused], refused = row, refused + 1
-        elif manner != _WAITS:
-            rhs[at] = new_rhs
-            if manner == _REWEIGHED:
-                weight[at], changed = new_weight, changed + 1
-    return changed, refused
-
-
-@kernel
-def _worst_row(
-    rows: Ints,
-    readings: _Readings,
-    matrix: Matrix,
-    x: Floats,
-    weight: Floats,
-    rhs: Floats,
-    variance: Floats,
-    limit: float,
-) -> int:
-    worst, (value, _, _, _, low, high, _, _, _) = -1, readings
-    for row in rows:
-        at = unsigned(row)
-        redundancy = 1 - weight[at] * variance[at]
-        score = weight[at] * (rhs[at] - row_times(matrix, at, x)) ** 2
-        if (
-            score > limit * redundancy
-            and redundancy > CHECKABLE
-            and low[at] <= value[at] <= high[at]
-        ):
-            worst, limit = row, score / redundancy
-    return worst

@@ -24,7 +24,7 @@ from gridtrack.learning.lessons import Lessons
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
-from gridtrack.results import Estimate
+from gridtrack.results import Estimate, Step
 from gridtrack.settling.report import (
     Details,
     describe_observability,
@@ -143,6 +143,12 @@ class Settler:
             self._current = None
         return bool(moved)
 
+    def test_in_passing(self) -> Step | None:
+        """The running test of a usual scan's readings; None if it takes `start_running`."""
+        if self.take_settings() or not (self._routine and self._current):
+            return None
+        return self._routine.test(self._current, self.timeline.latest.arrived.nonzero()[0])
+
     def start_running(self, *, empty: bool = False) -> RunningTest:
         """A running test at the best state there is: on the latest readings, or on none."""
         self.take_settings()
@@ -167,8 +173,11 @@ class Settler:
         new = timeline.close(now, examiner.record.left_out, examiner.positions.report)
         if self._forecasts:
             self._forecasts.fill(timeline.latest, timeline.clocks.outward(timeline.now))
-        start = running.start() if running and self.is_warm else self._start
-        routine, solution = self._routine if self._current else None, None
+        routine, solution, start = self._routine if self._current else None, None, self._start
+        if running and self.is_warm:
+            start = running.start()
+        elif routine and start and routine.tested_x is not None:
+            start = Start(start.frame, routine.tested_x, *start[2:])
         if routine and start and examiner.is_at_rest:
             solution = routine.solve(start)
         if routine and solution and examiner.passes(self.solver, solution, new):
@@ -224,7 +233,9 @@ class Settler:
         x = whole.x if solved and whole.frame.sees_anything else np.full(len(whole.x), np.nan)
         fields = self._fields(metered, extension, rivals, solved, events) | voltage_fields(whole, x)
         if self._may_be_routine(solution) and has_nothing_to_tell(fields):
-            self._routine = Routine(self.solver, timeline, self._bounds, solution, fields)
+            self._routine = Routine(
+                self.solver, timeline, self.examiner.limits, self._bounds, solution, fields
+            )
         shown = x, rivals, fields["rests_on_pseudo"], self.solver.modelled
         return Estimate.lazily(fields, Details(metered, whole, *shown, timeline)), solution
 

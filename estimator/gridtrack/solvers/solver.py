@@ -116,7 +116,7 @@ class Solver:
 
     def solve_exactly(self, solution: Solution) -> Solution:
         """The same optimum with a new factor, so that its variances are the true ones."""
-        return self.exact.solve(solution.scan, replace(solution.warm, linear=None))
+        return self.exact.solve(solution.scan, solution.warm._replace(linear=None))
 
     def spare(self, scan: Scan, rows: list[int], start: Start) -> tuple[Scan, Start]:
         """The scan without those of the rows that can go with nothing lost from view."""

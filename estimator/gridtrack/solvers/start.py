@@ -1,6 +1,6 @@
 """Where the iteration starts."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from gridtrack.solvers.frame import Frame
 from gridtrack.solvers.linearisation import Linearisation
 
 
-@dataclass(frozen=True, eq=False)
-class Start:
+class Start(NamedTuple):
     """What an earlier solution leaves for the next. Without `x` the start is cold."""
 
     frame: Frame

@@ -11,7 +11,7 @@ from gridtrack.arrays import Floats
 from gridtrack.errors import InputError
 
 # As seconds this is the year 5138, and as milliseconds 1973.
-_MILLISECONDS_FROM = 1e11
+MILLISECONDS_FROM = 1e11
 _YEAR_10000_S = 253_402_300_800.0
 
 
@@ -22,7 +22,7 @@ def parse_time(value: str | float) -> float:
     except (ValueError, TypeError, OverflowError):
         seconds = _from_iso(value) if isinstance(value, str) else math.nan
     else:
-        seconds = number / 1000 if number >= _MILLISECONDS_FROM else number
+        seconds = number / 1000 if number >= MILLISECONDS_FROM else number
     if not 0 <= seconds < _YEAR_10000_S:
         raise InputError(
             f"time {value!r:.60} is not Unix seconds, Unix milliseconds "
@@ -33,16 +33,16 @@ def parse_time(value: str | float) -> float:
 
 def parse_times(values: ArrayLike) -> Floats | float:
     """`parse_time` for many. NaN stays NaN, and simulated times may be negative."""
-    if isinstance(values, float) and not values >= _MILLISECONDS_FROM:
+    if isinstance(values, float) and not values >= MILLISECONDS_FROM:
         return values
     try:
         numbers = np.asarray(values, np.float64)
     except (ValueError, TypeError):
         return np.vectorize(parse_time, [np.float64])(np.asarray(values, object))  # type: ignore[no-any-return]
-    if not (numbers >= _MILLISECONDS_FROM).any():
+    if not (numbers >= MILLISECONDS_FROM).any():
         return numbers
     parse_time(float(np.nanmax(numbers)))
-    return np.where(numbers >= _MILLISECONDS_FROM, numbers / 1000, numbers)
+    return np.where(numbers >= MILLISECONDS_FROM, numbers / 1000, numbers)
 
 
 def _from_iso(text: str) -> float:

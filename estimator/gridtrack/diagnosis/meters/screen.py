@@ -1,6 +1,6 @@
 """Leave out bad readings until the rest agree, and take back those that agree again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -165,12 +165,12 @@ class Screen:
                 crowd = ECHO * np.median(evidence.score[linearised.used])
                 limit = max(WILD, min(crowd, CROWD_SHARE * evidence.objective))
                 suspects = identify(evidence, np.full(len(self.price), limit), [])
-                here = replace(linearised.cold, x=linearised.x)
+                here = linearised.cold._replace(x=linearised.x)
                 fewer, start = solver.spare(scan, [suspect.row for suspect in suspects], here)
                 if fewer is not scan:
                     scan = fewer
                     continue
-                start = replace(here, x=(x := solver.advance(linearised)))
+                start = here._replace(x=(x := solver.advance(linearised)))
                 if abs(linearised.model.columns.voltages(x - linearised.x)).max() < NEAR_SOLUTION:
                     break
         rescued = solver.solve(scan, start)
