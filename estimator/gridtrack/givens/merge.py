@@ -8,10 +8,12 @@ A front of n columns lies on the stack as n lines of `line_length(n)`, with c at
 and then its n values of d. Whatever stands on or left of a line's diagonal is never read.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gridtrack.arrays import Floats, Ints
-from gridtrack.compiled import allocating, inlined, unsigned
+from gridtrack.compiled import allocating, inlined, kernel, unsigned
 from gridtrack.givens.dense import clear_lanes, copy
 from gridtrack.givens.simd import LANES, combine, load, store
 from gridtrack.givens.symbolic import (
@@ -30,16 +32,31 @@ from gridtrack.givens.symbolic import (
 BATCH = 48
 # A row with this little weight left is spent; stopping there prevents overflow.
 _SPENT = 1e-200
-_WEIGHT, _LEAD, _COS, _SIN, _ROW_AT = range(5)
+_WEIGHT, _LEAD, _COS, _SIN = range(4)
 
 
 @inlined
+def _rotate(u: Any, batch: Floats, at: int, turn: tuple[float, float, float]) -> Any:
+    """One vector of a line, and of a row in the batch. Return the line's."""
+    (minus_lead, cos, sin), p = turn, load(batch, at)
+    store(batch, at, combine(minus_lead, u, 1.0, p))
+    return combine(cos, u, sin, p)
+
+
+@kernel
 def _absorb(
-    stack: Floats, at: int, size: int, batch: Floats, turns: Floats, count: int, start: int
+    stack: Floats,
+    at: int,
+    size: int,
+    batch: Floats,
+    turns: Floats,
+    met_at: Ints,
+    count: int,
+    start: int,
 ) -> tuple[float, int]:
     """Rotate the batch's rows, which are zero left of `start`, into the front at `at`.
 
-    turns[row, _WEIGHT] is each row's weight. The other columns list one pivot's rotations.
+    turns[row, _WEIGHT] is each row's weight. The rest, with `met_at`, list one pivot's rotations.
     """
     length, rotations = line_length(size), 0
     for k in range(start, size):
@@ -48,21 +65,27 @@ def _absorb(
             lead, weight = batch[unsigned(row * length + k)], turns[row, _WEIGHT]
             pull = weight * lead
             if pull * lead > _SPENT:
-                new, turn = d + pull * lead, unsigned(met)
+                new, place = d + pull * lead, unsigned(met)
                 inverse = 1.0 / new
-                turns[turn, _LEAD], turns[turn, _ROW_AT] = lead, row * length
-                turns[turn, _COS], turns[turn, _SIN] = d * inverse, pull * inverse
+                turns[place, _LEAD], met_at[place] = -lead, row * length
+                turns[place, _COS], turns[place, _SIN] = d * inverse, pull * inverse
                 d, turns[row, _WEIGHT], met = new, weight * d * inverse, met + 1
         stack[unsigned(at + size * length + k)] = d
-        rotations += met
-        for lane in range((k + 1) // LANES * LANES, length, LANES):
-            u = load(stack, at + k * length + lane)
+        rotations, line, lane = rotations + met, at + k * length, (k + 1) // LANES * LANES
+        while met and lane + LANES < length:  # two vectors at once share their loads of the turn
+            u, v = load(stack, line + lane), load(stack, line + lane + LANES)
             for i in range(met):
-                to = int(turns[i, _ROW_AT]) + lane
-                p = load(batch, to)
-                store(batch, to, combine(-turns[i, _LEAD], u, 1.0, p))
-                u = combine(turns[i, _COS], u, turns[i, _SIN], p)
-            store(stack, at + k * length + lane, u)
+                to, turn = met_at[i] + lane, (turns[i, _LEAD], turns[i, _COS], turns[i, _SIN])
+                u, v = _rotate(u, batch, to, turn), _rotate(v, batch, to + LANES, turn)
+            store(stack, line + lane, u)
+            store(stack, line + lane + LANES, v)
+            lane += 2 * LANES
+        if met and lane < length:
+            u = load(stack, line + lane)
+            for i in range(met):
+                turn = turns[i, _LEAD], turns[i, _COS], turns[i, _SIN]
+                u = _rotate(u, batch, met_at[i] + lane, turn)
+            store(stack, line + lane, u)
     left = 0.0
     for row in range(count):
         if turns[row, _WEIGHT] > 0.0:
@@ -88,7 +111,8 @@ def merge_rows(
 ) -> tuple[float, int]:
     """Fill u, d and c. Return the residual sum and the number of rotations."""
     objective, rotations = 0.0, 0
-    begun, turns = np.zeros(len(fronts), np.bool_), np.empty((BATCH, 5))
+    begun, turns = np.zeros(len(fronts), np.bool_), np.empty((BATCH, 4))
+    met_at = np.empty(BATCH, np.int64)
     for front in range(len(fronts) - 1):
         size, at, parent = fronts[front, SIZE], fronts[front, STACK_AT], fronts[front, PARENT]
         length, pivots = line_length(size), fronts[front, PIVOTS]
@@ -103,7 +127,7 @@ def merge_rows(
                     batch[unsigned(to + slot[entry])] += data[entry]
                 batch[to + size], turns[count, _WEIGHT], count = rhs[row], weight[row], count + 1
             if count == BATCH or (count and place == fronts[front + 1, ROWS_AT] - 1):
-                left, made = _absorb(stack, at, size, batch, turns, count, 0)
+                left, made = _absorb(stack, at, size, batch, turns, met_at, count, 0)
                 objective, rotations, count = objective + left, rotations + made, 0
 
         for k in range(pivots):
@@ -136,7 +160,7 @@ def merge_rows(
                     _spread(batch, to, above, stack, line, size, k, parent_slot, slots)
                     count += 1
             if count == BATCH or (count and k == size - 1):
-                left, made = _absorb(stack, above_at, above, batch, turns, count, start)
+                left, made = _absorb(stack, above_at, above, batch, turns, met_at, count, start)
                 objective, rotations, count = objective + left, rotations + made, 0
     return objective, rotations
 

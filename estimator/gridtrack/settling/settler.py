@@ -89,7 +89,6 @@ class Settler:
         self.examiner = Examiner(self.solver, self.timeline, options)
         self.corrections = self.examiner.corrections
         self.timeline.latest.least_sigma[:] = self.solver.least_sigma
-        self.corrections.adopt({})
         self.learner = Learner(self.examiner, self.timeline) if options.learns else None
         self.lessons = Lessons(self.corrections, options.learn == "apply")
         self._forecasts = Forecasts(network, points, profiles) if points.forecast.any() else None

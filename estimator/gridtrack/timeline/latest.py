@@ -42,7 +42,7 @@ class Latest(Remembers):
         to_pu = self.numbers[_TO_PU] = points.to_pu
         self.numbers[_SIGMA_SHARE] = points.sigma_share
         self.table_sigma[:] = np.clip(points.sigma * abs(to_pu), *SIGMA_RANGE)
-        self.least_sigma: Floats = self.numbers[_LEAST_SIGMA]  # takes effect with `calibrate`
+        self.least_sigma: Floats = self.numbers[_LEAST_SIGMA]
         self._zeros = np.zeros(count)
         self.calibrate(self._zeros, self._zeros + 1, self._zeros + 1)
 

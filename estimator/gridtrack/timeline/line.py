@@ -34,9 +34,9 @@ class Timeline(Remembers):
         self._options, count = options, len(points)
         self._holds = points.forecast | points.traits.is_setting  # until they next report
         self.on_change = _matching(points, options) | (points.deadband > 0) | self._holds
-        labels = {label: at for at, label in enumerate(dict.fromkeys(("", *points.source)))}
         self._source = np.full(count, -1)
-        if len(labels) > 1:
+        if any(points.source):
+            labels = {label: at for at, label in enumerate(dict.fromkeys(("", *points.source)))}
             self._source += np.fromiter(map(labels.__getitem__, points.source), np.int64, count)
         self.latest, self._door = Latest(points), Door(count)
         self.clocks = Clocks(self._door, self._source, options)
