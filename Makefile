@@ -23,6 +23,7 @@ lint: $(VENV)/has-lint
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.against_pandapower
+	$(BIN)/python -m benchmarks.node_breaker
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.phasors

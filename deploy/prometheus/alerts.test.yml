@@ -129,6 +129,10 @@ tests:
       - {series: 'gridtrack_alarms_active{instance="a", kind="diverged"}', values: 0 1x5 0}
       - {series: 'gridtrack_alarms_active{instance="a", kind="bad_data"}', values: 0 1x5 0}
       - {series: 'gridtrack_alarms_active{instance="a", kind="stale"}', values: 0 1x5 0}
+      - {series: 'gridtrack_alarms_active{instance="a", kind="calibration"}', values: 0 1x5 0}
+      - {series: 'gridtrack_alarms_active{instance="a", kind="clock"}', values: 0 1x5 0}
+      - {series: 'gridtrack_alarms_active{instance="a", kind="model"}', values: 0 1x5 0}
+      - {series: 'gridtrack_alarms_active{instance="a", kind="limit"}', values: 0 1x5 0}
     promql_expr_test:
       - {eval_time: 1m, exp_samples: [], expr: *firing }
       - eval_time: 2m
@@ -137,6 +141,7 @@ tests:
           - {labels: '{alertname="GridtrackGridStateInDoubt", kind="topology"}', value: 1}
           - {labels: '{alertname="GridtrackGridStateInDoubt", kind="unobservable"}', value: 1}
           - {labels: '{alertname="GridtrackGridStateInDoubt", kind="diverged"}', value: 1}
+          - {labels: '{alertname="GridtrackLimitPassed", kind="limit"}', value: 1}
       - eval_time: 6m
         expr: *firing
         exp_samples:
@@ -145,6 +150,10 @@ tests:
           - {labels: '{alertname="GridtrackGridStateInDoubt", kind="diverged"}', value: 1}
           - {labels: '{alertname="GridtrackMeterFault", kind="bad_data"}', value: 1}
           - {labels: '{alertname="GridtrackMeterFault", kind="stale"}', value: 1}
+          - {labels: '{alertname="GridtrackMeterFault", kind="calibration"}', value: 1}
+          - {labels: '{alertname="GridtrackMeterFault", kind="clock"}', value: 1}
+          - {labels: '{alertname="GridtrackModelInDoubt", kind="model"}', value: 1}
+          - {labels: '{alertname="GridtrackLimitPassed", kind="limit"}', value: 1}
       - {eval_time: 7m, exp_samples: [], expr: *firing }
 
   - name: an alarm recurs in 10% of the scans

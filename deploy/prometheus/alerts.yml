@@ -49,11 +49,23 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a lasting {{ $labels.kind }} alarm. See /alarms."
       - alert: GridtrackMeterFault
-        expr: gridtrack_alarms_active{kind=~"bad_data|stale"} > 0
+        expr: gridtrack_alarms_active{kind=~"bad_data|stale|calibration|clock"} > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has a lasting {{ $labels.kind }} alarm. See /alarms."
+      - alert: GridtrackModelInDoubt
+        expr: gridtrack_alarms_active{kind="model"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} finds equipment that is not as modelled. See /alarms."
+      - alert: GridtrackLimitPassed
+        expr: gridtrack_alarms_active{kind="limit"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} sees an overload or a voltage out of range. See /alarms."
       - alert: GridtrackRecurringAlarms
         # 0.05 is five times the default false_alarm_rate; the 10 keeps slow scans from chance.
         expr: |

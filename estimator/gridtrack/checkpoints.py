@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridtrack.alarm_book import AlarmBook
+from gridtrack.arrays import Bools
 from gridtrack.memory import Match, Memory, match, pack, unpack_into
 from gridtrack.model.points import Points
 from gridtrack.results import Checkpoint
@@ -26,13 +27,21 @@ def reported_positions(
     return {ids[s]: (reports[s].closed, reports[s].time - lead) for s in switches}
 
 
+def held_readings(
+    settler: Settler, wanted: Bools | bool = True
+) -> dict[str, tuple[float, float, float | None, bool]]:
+    """The last reading of each wanted point that has one, as it was sent."""
+    timeline, ids = settler.timeline, settler.solver.problem.points.ids
+    latest, stamps = timeline.latest, timeline.stamps()
+    rows = np.flatnonzero(~np.isnan(stamps) & wanted)
+    sigma = np.where(latest.sent_sigma[rows] > 0, latest.sent_sigma[rows], None)  # type: ignore[call-overload]
+    columns = (one.tolist() for one in (latest.sent[rows], stamps[rows], sigma, latest.good[rows]))
+    return dict(zip(map(ids.__getitem__, rows.tolist()), zip(*columns, strict=True), strict=True))
+
+
 def save(settler: Settler) -> Checkpoint:
-    timeline, latest, problem = settler.timeline, settler.timeline.latest, settler.solver.problem
-    stamps, points, ids = timeline.stamps(), problem.points, problem.network.switch_ids
-    rows = np.flatnonzero(~np.isnan(stamps))
-    sigma = np.where(latest.sent_sigma > 0, latest.sent_sigma, None)  # type: ignore[call-overload]
-    columns = (column[rows].tolist() for column in (latest.sent, stamps, sigma, latest.good))
-    names = map(points.ids.__getitem__, rows.tolist())
+    timeline, problem = settler.timeline, settler.solver.problem
+    points, ids = problem.points, problem.network.switch_ids
     memory: dict[str, Any] = {
         "points": list(points.ids),
         "kind": pack(points.kind),
@@ -45,9 +54,8 @@ def save(settler: Settler) -> Checkpoint:
         "book": settler.book.memory(),
         "external": settler.extender.candidates.memory() if settler.extender else {},
     }
-    readings = dict(zip(names, zip(*columns, strict=True), strict=True))
     positions = reported_positions(settler, timeline.switches.reports)
-    return Checkpoint(readings, positions, settler.book.active, memory)
+    return Checkpoint(held_readings(settler), positions, settler.book.active, memory)
 
 
 def restore(settler: Settler, checkpoint: Checkpoint) -> None:

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from gridtrack.arrays import Floats, Ints
-from gridtrack.checkpoints import reported_positions
+from gridtrack.checkpoints import held_readings, reported_positions
 from gridtrack.results import Estimate, Suspicion
 from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.stamps import parse_times
@@ -112,6 +112,10 @@ class Stream:
         door = self._timeline.switches
         switches, door.passed = door.passed, set()
         return reported_positions(self.tracker._settler, switches)
+
+    def held_settings(self) -> dict[str, tuple[float, float, float | None, bool]]:
+        """The entries of a checkpoint's `readings` that are taps, shifts and shunts."""
+        return held_readings(self.tracker._settler, self.tracker.points.traits.is_setting)
 
     def _test(self, rows: Ints, closes: bool) -> None:
         """Keep the running test current, and tell of its failing where that means something."""

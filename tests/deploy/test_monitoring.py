@@ -1,9 +1,11 @@
 import re
 import sys
+from typing import get_args
 
 import pytest
 
 import gridtrack
+from gridtrack.alarms import AlarmKind
 from gridtrackd.output.bus_metrics import BusMetrics
 from gridtrackd.output.metrics import Metrics
 from tests.support.shipped import DEPLOY, ROOT, panel_queries, rules, run, tool
@@ -32,6 +34,11 @@ def test_every_alert_fires_in_a_rule_test_and_is_documented():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the process_ metrics need /proc")
+def test_every_kind_of_alarm_has_an_alert():
+    watched = re.findall(r'alarms_active{kind=~?"(.*?)"', " ".join(r["expr"] for r in rules()))
+    assert set("|".join(watched).split("|")) == set(get_args(AlarmKind))
+
+
 def test_every_metric_and_label_value_in_a_rule_or_panel_exists(site):
     registry, scan = (
         Metrics().registry,

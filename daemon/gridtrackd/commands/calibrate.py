@@ -1,11 +1,11 @@
 """`gridtrack calibrate`."""
 
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridtrack.errors import InputError
 from gridtrackd.tools import terminal
+from gridtrackd.tools.new_files import refuse_existing
 from gridtrackd.tools.terminal import Failure, counted, note, say
 
 if TYPE_CHECKING:
@@ -37,8 +37,7 @@ def calibrate(config: Path, file: Path, /, *, json: bool = False, out: Path | No
     from gridtrackd.tools.playback import Playback
 
     paths = [out / f"{table}.csv" for table in _TABLES] if out else []
-    if taken := [path for path in paths if os.path.lexists(path)]:
-        raise InputError(*(f"{path}: exists already, and is not overwritten" for path in taken))
+    refuse_existing(paths)
     settings = settings_for(config, for_readings=True)
     options = replace(settings.estimator, learn="apply", method="full")
     with with_lines(config):

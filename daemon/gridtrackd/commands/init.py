@@ -3,12 +3,12 @@
 import filecmp
 import json
 import math
-import os
 import shlex
 import shutil
 from pathlib import Path
 
 from gridtrack.errors import InputError
+from gridtrackd.tools.new_files import refuse_existing
 from gridtrackd.tools.terminal import counted, note, say
 
 _WRITTEN = ("gridtrack.toml", "points.csv", "readings.csv")
@@ -68,8 +68,7 @@ def init(case: Path, directory: Path = Path(), /, *, switches: Path | None = Non
     try:
         copies = {directory / source.name: source for source in sources.values()}
         copies = {copy: source for copy, source in copies.items() if not _same(copy, source)}
-        if taken := [path for path in (*written, *copies) if os.path.lexists(path)]:
-            raise InputError(*(f"{path}: exists already, and is left as it is" for path in taken))
+        refuse_existing((*written, *copies))
         directory.mkdir(parents=True, exist_ok=True)
         for copy, source in copies.items():
             _copy(source, copy)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from gridtrack.errors import InputError
 from gridtrackd.commands.options import Count, Positive
+from gridtrackd.tools.new_files import refuse_existing
 from gridtrackd.tools.terminal import Failure, counted, note, progress
 
 if TYPE_CHECKING:
@@ -31,10 +32,9 @@ def record(
     from gridtrackd.tools.foreground import run_until_stopped
 
     settings = load_settings(config)
+    refuse_existing([file])
     try:
         output = file.open("xb")
-    except FileExistsError:
-        raise InputError(f"{file}: exists already, and is left as it is") from None
     except OSError as error:
         raise InputError(f"{file}: cannot be written: {error.strerror}") from None
     try:

@@ -63,7 +63,7 @@ def doubts_about_sigma(network: Network, points: Points, readings: Floats) -> It
     traits, to_pu = points.traits, abs(points.to_pu)
     bus = point_bus(network, points.kind, points.element)
     usual_pu = np.where(traits.is_flow, _usual_flow_mva(network)[bus] / network.base_mva, 1.0)
-    sigma_pu = (points.sigma + points.sigma_share * abs(readings)) * to_pu
+    sigma_pu = points.sigma_at(readings) * to_pu
     size_pu = np.fmax(usual_pu, abs(readings) * to_pu)
     is_meter = (traits.is_flow | traits.is_voltage) & ~points.forecast
     coarsest_pu = np.where(traits.is_flow, _COARSE_SHARE * size_pu, _COARSE_VOLTAGE_PU)

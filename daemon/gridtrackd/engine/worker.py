@@ -83,7 +83,7 @@ class Worker:
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         self._desk.restore(checkpoint, self._store.suspended)
-        self._saved_settings = self._settings_in(checkpoint)
+        self._saved_settings = self._desk.stream.held_settings()
 
     def _open_stream(self, tracker: "Tracker") -> "Stream":
         histograms = {
@@ -174,16 +174,12 @@ class Worker:
         return saved is None or (saved[0], saved[3]) != (setting.value, setting.good)
 
     def _passed_settings(self) -> SavedReadings:
-        """Only the door knows whether a setting was late, and only a checkpoint tells."""
+        """Only the door knows whether a setting was late."""
         if not (self._has_moved_setting and self._store.path):
             return {}
-        self._saved_settings = self._settings_in(self._desk.checkpoint())
+        self._saved_settings = self._desk.stream.held_settings()
         self._has_moved_setting = False
         return self._saved_settings
-
-    def _settings_in(self, checkpoint: Checkpoint) -> SavedReadings:
-        held = checkpoint.readings
-        return {name: held[name] for name in self._backlog.decoder.setting_ids if name in held}
 
     def _track(self) -> None:
         self._tracking_at, started = math.inf, time.thread_time()

@@ -1,5 +1,6 @@
 """MQTT clients set up from `[mqtt]`, and plain words for what a broker refuses."""
 
+import asyncio
 import socket
 import ssl
 from collections.abc import Sequence
@@ -23,6 +24,11 @@ _UNSPECIFIED = 128
 _FIRST_REFUSAL_CODE = 128
 # Messages that an MQTT 5 broker may send ahead, so that it goes on during a write to the disk.
 _RECEIVE_MAXIMUM = 1000
+
+
+def runner() -> asyncio.Runner:
+    """paho needs add_reader, which Windows' default loop lacks."""
+    return asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)
 
 
 def connect(

@@ -28,10 +28,9 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
                 asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         await task
 
-    # paho needs add_reader, which Windows' default loop lacks.
     with (
         contextlib.suppress(asyncio.CancelledError, KeyboardInterrupt),
-        asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner,
+        mqtt_client.runner() as runner,
     ):
         runner.run(cancellable())
 

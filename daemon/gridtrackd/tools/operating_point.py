@@ -115,8 +115,7 @@ class _Finder:
             raise _Missing("the daemon's estimate comes without flows ([output] branches)")
         where = f"{mqtt.prefix}/estimate on {mqtt.host}:{mqtt.port}"
         try:
-            # paho needs add_reader, which Windows' default loop lacks.
-            with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            with mqtt_client.runner() as runner:
                 estimate, flows = runner.run(_fetch(mqtt))
         except aiomqtt.MqttError as error:
             raise _Missing(mqtt_client.explain(error, mqtt)) from None

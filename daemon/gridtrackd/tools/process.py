@@ -13,6 +13,7 @@ import structlog
 from gridtrack.errors import InputError
 from gridtrackd.config.settings import ignored_variables, load_settings
 from gridtrackd.engine.threads import THREAD_NAME
+from gridtrackd.mqtt import client as mqtt_client
 from gridtrackd.output import logs
 from gridtrackd.service import Service
 from gridtrackd.state.file import StateUnavailable
@@ -27,8 +28,7 @@ def serve(config_path: str | Path) -> int:
         logs.configure(settings.log)
         for remark in ignored_variables():
             log.warning(remark)
-        # paho needs add_reader, which Windows' default loop lacks.
-        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        with mqtt_client.runner() as runner:
             runner.run(_run_with_signals(Service(settings, config_path=config_path)))
         status = 0
     except InputError as error:

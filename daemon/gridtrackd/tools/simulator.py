@@ -127,7 +127,7 @@ class Simulator:
         values = true_readings(
             network, points, flow.voltage, closed, flow.injection_pu, self.network
         )
-        values += error * (points.sigma + points.sigma_share * abs(values))
+        values += error * points.sigma_at(values)
         readings = zip(points.ids, values.tolist(), strict=True)
         heard = ~self._marked(active, "silence")[self._point_bus]
 

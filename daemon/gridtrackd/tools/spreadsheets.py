@@ -2,7 +2,6 @@
 
 import csv
 import math
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
@@ -16,7 +15,8 @@ from gridtrack.errors import InputError
 from gridtrack.formats.tables.sheet import as_text_cell
 from gridtrack.network.model import Network
 from gridtrack.results import Estimate
-from gridtrackd.tools.terminal import Failure
+from gridtrackd.tools.new_files import refuse_existing
+from gridtrackd.tools.terminal import Failure, is_date
 
 _TABLES = ("buses", "branches", "scans", "alarms")
 _BUS_COLUMNS = (
@@ -70,8 +70,7 @@ class Spreadsheets:
 def open_spreadsheets(folder: Path, network: Network) -> Iterator[Spreadsheets]:
     """No file is overwritten, and none is left behind if no scan comes."""
     paths = {table: folder / f"{table}.csv" for table in _TABLES}
-    if taken := [path for path in paths.values() if os.path.lexists(path)]:
-        raise InputError(*(f"{path}: exists already, and is left as it is" for path in taken))
+    refuse_existing(paths.values())
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -120,7 +119,7 @@ def _cells(column: Any) -> list[str]:
 
 
 def _moment(time: float) -> str:
-    """ISO 8601 in UTC; or plain seconds, for a source whose clock starts near zero."""
-    if not 1e8 < time < 1e11:
+    """ISO 8601 in UTC, or plain seconds."""
+    if not is_date(time):
         return _cells([time])[0]
     return datetime.fromtimestamp(time, UTC).isoformat().replace("+00:00", "Z")

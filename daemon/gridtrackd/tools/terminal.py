@@ -114,19 +114,26 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{ending}"
 
 
+def is_date(time: float) -> bool:
+    """False for the time of a source whose clock starts near zero."""
+    return 1e8 < time < 1e11
+
+
 def moment(time: float) -> str:
-    """Local time; or plain seconds, for a source whose clock starts near zero."""
-    if not 1e8 < time < 1e11:
+    """Local time, or plain seconds."""
+    if not is_date(time):
         return f"t={time:g} s"
     return f"{datetime.fromtimestamp(time, UTC).astimezone():%Y-%m-%d %H:%M:%S}"
 
 
 def alarm_line(alarm: "Alarm", *, timed: bool = True) -> Text:
     style = "bold red" if alarm.state == "raised" else "green"
+    # The second prefix is that of events in a state file of format 1.
+    message = alarm.message.removeprefix("Over: ").removeprefix("Cleared: ")
     return Text.assemble(
         (f"{moment(alarm.time)}  " if timed else "", "dim"),
         (f"{alarm.kind} alarm {alarm.state}: ", style),
-        plain(alarm.message.removeprefix("Cleared: ").removeprefix("Over: ")),
+        plain(message),
     )
 
 

@@ -22,16 +22,11 @@ class Case:
 
     def __init__(self, network: Network) -> None:
         self._network, buses, generators = network, network.buses, network.generators
-
-        def of_generators(*columns: Floats) -> Floats:
-            sums = [np.bincount(generators.bus, column, len(buses)) for column in columns]
-            return np.column_stack(sums) / network.base_mva
-
         self._load = np.column_stack([buses.load_mw, buses.load_mvar]) / network.base_mva
-        made = of_generators(generators.p_mw, generators.q_mvar)
-        self._made, self._filed_p = made[:, _P] * ~buses.is_reference, (made - self._load)[:, _P]
+        self._made = network.generation_mva.real / network.base_mva * ~buses.is_reference
+        self._filed_p = network.injection_pu.real
         self._generates = np.isin(np.arange(len(buses)), generators.bus) | buses.is_reference
-        self.values = np.column_stack([made - self._load, buses.vm_pu])
+        self.values = np.column_stack([self._filed_p, network.injection_pu.imag, buses.vm_pu])
         regulates = np.isfinite(generators.vm_setpoint_pu)
         self.values[generators.bus[regulates], _V] = generators.vm_setpoint_pu[regulates]
         self.voltage: Complexes | None = None
@@ -39,9 +34,12 @@ class Case:
         self._tried: Floats | None = None  # no power flow is made until its values are needed
 
         # The limits on Q, and on V. The reference generator balances the rest, and so has none.
-        q_range = of_generators(generators.q_min_mvar, generators.q_max_mvar) - self._load[:, [_Q]]
-        self.low = np.column_stack([q_range[:, 0], buses.vm_min_pu])
-        self.high = np.column_stack([q_range[:, 1], buses.vm_max_pu])
+        q_low, q_high = (
+            np.bincount(generators.bus, mvar, len(buses)) / network.base_mva - self._load[:, _Q]
+            for mvar in (generators.q_min_mvar, generators.q_max_mvar)
+        )
+        self.low = np.column_stack([q_low, buses.vm_min_pu])
+        self.high = np.column_stack([q_high, buses.vm_max_pu])
         is_void = ~(self.low < self.high)
         is_void[buses.is_reference | ~self._generates, 0] = True
         self.low[is_void], self.high[is_void] = -np.inf, np.inf

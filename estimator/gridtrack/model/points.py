@@ -66,6 +66,10 @@ class Points:
         sigma.sort()
         return float(sigma[len(sigma) // 2]) if len(sigma) else 0.0
 
+    def sigma_at(self, readings: Floats) -> Floats:
+        """The deviations of a reading of each point."""
+        return self.sigma + self.sigma_share * abs(readings)
+
     def in_own_unit(self, value_pu: Floats | float, rows: Ints | slice | int = _ALL) -> Floats:
         return np.asarray((value_pu - self.offset_pu[rows]) / self.to_pu[rows])
 

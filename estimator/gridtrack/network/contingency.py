@@ -56,8 +56,7 @@ class Study:
             names = [buses.ids[bus] for bus in np.flatnonzero(unknown)]
             raise UnknownState(f"the estimate does not cover bus {name_some(names)}")
 
-        generation = sum_by(generators.bus, generators.p_mw + 1j * generators.q_mvar, len(buses))
-        load = generation - self._injection_pu * network.base_mva
+        load = network.generation_mva - self._injection_pu * network.base_mva
         vm_pu, self._voltage = np.abs(voltage), voltage
         setpoint = np.where(np.isnan(generators.vm_setpoint_pu), np.nan, vm_pu[generators.bus])
         self._network = replace(

@@ -185,6 +185,19 @@ class Network:
         return np.column_stack([self.branches.from_bus, self.branches.to_bus]).ravel()
 
     @cached_property
+    def generation_mva(self) -> Complexes:
+        """By bus: what the file has its generators give."""
+        total = np.zeros(len(self.buses), np.complex128)
+        np.add.at(total, self.generators.bus, self.generators.p_mw + 1j * self.generators.q_mvar)
+        return total
+
+    @cached_property
+    def injection_pu(self) -> Complexes:
+        """By bus: the file's generation less its load, which need not balance."""
+        load_mva = self.buses.load_mw + 1j * self.buses.load_mvar
+        return (self.generation_mva - load_mva) / self.base_mva
+
+    @cached_property
     def parameters(self) -> Parameters:
         """As the files give them."""
         branches = self.branches

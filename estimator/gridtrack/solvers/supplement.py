@@ -65,7 +65,6 @@ def reactive_priors(model: Model, rows: slice, sigma: Floats) -> tuple[Floats, F
     level = null_vector(model, closed, find_islands(network, closed), by_flows, REACTIVE)
     from_level, to_level = level[model.terminal_node].reshape(-1, 2).T
     by_voltage = closed[: len(from_level)] & (from_level != to_level)
-    made_mvar = np.bincount(generators.bus, generators.q_mvar, len(buses))
     size_mva = np.bincount(generators.bus, np.hypot(generators.p_mw, generators.q_mvar), len(buses))
     size_pu = (size_mva + np.hypot(buses.load_mw, buses.load_mvar)) / network.base_mva
     if not (by_voltage.any() and size_pu.any()):
@@ -76,7 +75,7 @@ def reactive_priors(model: Model, rows: slice, sigma: Floats) -> tuple[Floats, F
     is_free = buses.is_reference.copy()
     is_free[generators.bus[np.isfinite(generators.vm_setpoint_pu)]] = True
     has_prior = is_reactive & ~is_free[bus] & (loose_pu > _WEAK * usual_pu)
-    value = (made_mvar - buses.load_mvar)[bus] / network.base_mva
+    value = network.injection_pu.imag[bus]
     return value, np.where(has_prior, np.where(size_pu > 0, size_pu, usual_pu)[bus], np.inf)
 
 

@@ -11,20 +11,10 @@ from gridtrack.timeline.readings import Readings
 
 class Forecasts:
     def __init__(self, network: Network, points: Points, profiles: Readings | None) -> None:
-        buses, generators = network.buses, network.generators
-        self.rows = np.flatnonzero(points.forecast)
-        made_mw, made_mvar = (
-            np.bincount(generators.bus, c, len(buses)) for c in (generators.p_mw, generators.q_mvar)
-        )
-        at = np.where(points.traits.is_injection, points.element, 0)
-        filed = np.where(
-            points.traits.half == ACTIVE,
-            (made_mw - buses.load_mw)[at],
-            (made_mvar - buses.load_mvar)[at],
-        )
-        self._filed = np.where(
-            points.traits.is_injection, points.in_own_unit(filed / network.base_mva), np.nan
-        )
+        self.rows, traits = np.flatnonzero(points.forecast), points.traits
+        power = network.injection_pu[np.where(traits.is_injection, points.element, 0)]
+        filed_pu = np.where(traits.half == ACTIVE, power.real, power.imag)
+        self._filed = np.where(traits.is_injection, points.in_own_unit(filed_pu), np.nan)
         self._profiles = profiles and profiles[profiles.good & points.forecast[profiles.point]]
         if self._profiles:
             # One rising key for all points, so that one search serves them all.

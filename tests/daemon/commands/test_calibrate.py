@@ -48,7 +48,7 @@ def test_it_names_what_to_repair_and_its_tables_leave_nothing_to_repair(cli, tmp
     config.write_text(config.read_text().replace('points = "points.csv"', tables))
     assert "100 scans; 0 findings" in cli("calibrate", config, table).out
     again = cli("calibrate", config, table, "--out", tmp_path / "new")
-    assert again.status == 2 and "not overwritten" in " ".join(again.err.split())
+    assert again.status == 2 and "left as it is" in " ".join(again.err.split())
 
 
 @pytest.mark.parametrize(

@@ -92,6 +92,7 @@ def test_the_example_is_the_ieee_case_with_base_voltages():
         ("return;\nmpc.bus(2, 3) = 1;", [0, 20, 30]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*bus_name is not used")
 def test_statements_mean_what_they_do_in_matlab(tmp_path, statements, load_mw):
     network = read_network(saved(tmp_path, THREE_BUSES + statements))
     assert network.buses.load_mw.tolist() == load_mw

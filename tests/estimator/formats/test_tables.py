@@ -79,6 +79,7 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.filterwarnings("ignore:.*columns not used")
 def test_as_people_save_it(name, points_of):
     assert_same_columns(points_of(SPELLINGS[name]), points_of(POINTS))
 

@@ -152,10 +152,9 @@ class Archive:
             with self._database.blobopen("scans", "columns", scan, readonly=True) as blob:
                 for row, place in enumerate(places[number]):
                     if place:
-                        blob.seek(place[0])
-                        values[row, column] = np.frombuffer(blob.read(place[1].itemsize), place[1])[
-                            0
-                        ]
+                        start, dtype = place
+                        blob.seek(start)
+                        values[row, column] = np.frombuffer(blob.read(dtype.itemsize), dtype)[0]
         summaries = [_unpack_summary(scan[3]) for scan in scans]
         return Series(np.array([scan[1] for scan in scans]), summaries, values)
 

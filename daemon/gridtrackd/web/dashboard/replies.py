@@ -9,6 +9,7 @@ from typing import Any
 
 from aiohttp import web
 
+from gridtrack.formats.tables.sheet import as_text_cell
 from gridtrackd.output.payloads import encode
 
 _STATIC = Path(__file__).parent / "static"
@@ -27,7 +28,6 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def add_assets(app: web.Application) -> None:
@@ -60,6 +60,4 @@ def as_csv(rows: Iterable[Iterable[Any]], file_name: str) -> web.Response:
 def _cell(value: Any) -> Any:
     if isinstance(value, float):
         return f"{value:.7g}" if math.isfinite(value) else ""
-    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
-        return f"'{value}"  # or a spreadsheet would run it
-    return value
+    return as_text_cell(value) if isinstance(value, str) else value

@@ -62,9 +62,7 @@ def sheet(grid: Grid, table: Table, frame: Frame, suspended: Collection[str]) ->
         states = {"open": is_open, "overloaded": column["loading_percent"] > 100}
     elif table == "point":
         own |= {name: column[name] for name in ("measured", "estimated", "normalized")}
-        own["sigma"] = grid.points.sigma + grid.points.sigma_share * np.nan_to_num(
-            np.abs(column["measured"])
-        )
+        own["sigma"] = grid.points.sigma_at(np.nan_to_num(column["measured"]))
         described["unit"] = grid.unit
         states = {
             "suspended": np.isin(ids, list(suspended)),
