@@ -25,6 +25,8 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.against_pandapower
 	$(BIN)/python -m benchmarks.node_breaker
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.largest
+	$(BIN)/python -m benchmarks.long_table
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.phasors
 	$(BIN)/python -m benchmarks.polled_live

@@ -36,7 +36,7 @@ def warm_up() -> None:
     tracker.update_many({"p1": 0.0}, time=0.5)
     tracker.update("p1", 50.0, time=1.0, sigma=2.0)
     tracker.settle()
-    _ = scans[0].critical_points, scans[0].flows
+    _ = scans[0].critical_points, scans[0].flows, scans[0].residuals
     for scan in range(2, 3 + BLOCK_REPORTS):  # a whole block for the learner
         tracker.take(Readings.of(np.arange(len(points)), values + 1e-4 * scan, scan))
         tracker.settle()

@@ -21,7 +21,7 @@ run = Run(moving, np.random.default_rng(0))
 run.go(12, spoil=biased(20, 30.0))
 run.go(25, moving.changed("tap", 9, 0.04)).bus_table()
 run.tracker.set_switch("branch-7", False, 40.0)
-run.go(2)
+run.go(2).point_table()
 print(sorted(name for name, _ in compiled() - before))
 """
 

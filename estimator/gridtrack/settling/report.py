@@ -153,14 +153,32 @@ def _residuals(
     points, rows = solution.problem.points, solution.problem.meters
     estimated, normalized = np.full((2, len(points)), np.nan)
     if solution.converged:
-        predictable = (solution.coverage.predictable & modelled)[rows]
-        # As the meter would read it, so that it can be compared with what was sent.
-        as_read = solution.h[rows] + raw_excess - points.offset_pu
-        np.divide(as_read, points.to_pu, estimated, where=predictable)
-        checked = np.isfinite(solution.residual_variance[rows])
-        np.multiply(solution.normalized[rows], np.sign(points.to_pu), normalized, where=checked)
-    measured = np.where(np.isnan(time) & ~good, np.nan, sent)
+        judged = solution.h, solution.residual_variance, solution.normalized
+        masks, units = (solution.coverage.predictable, modelled), (points.offset_pu, points.to_pu)
+        _read_residuals(*judged, *masks, raw_excess, *units, estimated, normalized)
+    measured = np.where(good | ~np.isnan(time), sent, np.nan)
     return {"residuals": Residuals(measured, estimated, normalized, solution.used[rows], time)}
+
+
+@kernel
+def _read_residuals(
+    h: Floats,
+    variance: Floats,
+    normalized_pu: Floats,
+    predictable: Bools,
+    modelled: Bools,
+    raw_excess: Floats,
+    offset_pu: Floats,
+    to_pu: Floats,
+    estimated: Floats,
+    normalized: Floats,
+) -> None:
+    """As each meter would read them, so that they can be compared with what was sent."""
+    for row in range(len(to_pu)):
+        if predictable[row] and modelled[row]:
+            estimated[row] = (h[row] + raw_excess[row] - offset_pu[row]) / to_pu[row]
+        if np.isfinite(variance[row]):
+            normalized[row] = normalized_pu[row] * np.sign(to_pu[row])
 
 
 def describe_observability(frame: Frame) -> Callable[[], Observability]:

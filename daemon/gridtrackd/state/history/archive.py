@@ -34,7 +34,7 @@ PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {_FORMAT_VERSION};
 COMMIT;
 """
-_PAGE_BYTES = 8192
+_PAGE_BYTES = 16_384  # fewer writes for a large scan, while a small one wastes little
 # Shares of the cap. The reserve is for SQLite's log, which holds its share and one more write.
 _RESERVE_SHARE = 0.1
 _LEAST_RESERVE_BYTES = 1_500_000  # even a small write touches pages all over the file
@@ -152,8 +152,8 @@ class Archive:
             with self._database.blobopen("scans", "columns", scan, readonly=True) as blob:
                 for row, place in enumerate(places[number]):
                     if place:
-                        start, dtype = place
-                        blob.seek(start)
+                        offset, dtype = place
+                        blob.seek(offset)
                         values[row, column] = np.frombuffer(blob.read(dtype.itemsize), dtype)[0]
         summaries = [_unpack_summary(scan[3]) for scan in scans]
         return Series(np.array([scan[1] for scan in scans]), summaries, values)

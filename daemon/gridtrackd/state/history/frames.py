@@ -55,7 +55,10 @@ def calendar_time(time: float, otherwise: float) -> float:
 
 def scan_time(scan: Estimate, now: float) -> float:
     """An alarm on silence is later than the newest reading."""
-    return calendar_time(max([scan.time, *(event.time for event in scan.events)]), now)
+    latest = scan.time
+    for event in scan.events:
+        latest = max(latest, event.time)
+    return calendar_time(latest, now)
 
 
 class Summary(msgspec.Struct, frozen=True):
