@@ -1,6 +1,5 @@
-"""A network drawn out to its switches, beside the plain one. Each has a process of its own."""
+"""A network drawn out to its switches, beside the plain one. They take turns."""
 
-import json
 import resource
 import subprocess
 import sys
@@ -17,9 +16,9 @@ from tests.support.scenarios.switchings import judge
 TASKS = ["a scan", "a reported switching, with its scan", "naming an unreported one"]
 
 
-def measure(name, is_detailed):
-    warm_up()
-    plain, rng = standard(name), np.random.default_rng(10)
+def measure(name, is_detailed, seed=10):
+    """Each timed step's task and seconds."""
+    plain, rng = standard(name), np.random.default_rng(seed)
     grid = plain.but(network=double_busbars(plain.network)) if is_detailed else plain
     tracker, clock = grid.tracker(), iter(range(10**6))
 
@@ -32,7 +31,7 @@ def measure(name, is_detailed):
 
     scan(plain.scan(rng))
     levels = [plain.but(load_scale=1 - 0.001 * step).scan(rng) for step in range(20)]
-    scans, reported, unreported = [timed(scan, readings)[0] for readings in levels], [], []
+    yield from [(TASKS[0], timed(scan, readings)[0]) for readings in levels]
     for out in loaded_outages(plain, rng, 8):
         if is_detailed:  # the breaker at the line's from end
             branch = plain.network.switch_index[out.opened[0]]
@@ -41,33 +40,39 @@ def measure(name, is_detailed):
         for true in (out, plain):
             seconds, result = timed(scan, true.scan(rng), (switch, true is plain))
             assert result.converged and not result.inferred_positions
-            reported.append(seconds)
+            yield TASKS[1], seconds
         seconds, result = timed(scan, out.scan(rng))
         assert judge(out.opened, result) == (True, False), result.alarms
-        unreported.append(seconds)
+        yield TASKS[2], seconds
         scan(out.scan(rng), (switch, False))
         scan(plain.scan(rng), (switch, True))
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    return len(grid.network.breakers), [*map(np.median, (scans, reported, unreported))], peak_mb
+
+
+def peak_mb(name, kind):
+    """In a process of its own."""
+    return subprocess.check_output([sys.executable, "-m", "benchmarks.node_breaker", name, kind])
 
 
 def main(name="case2869pegase", rounds=3):
-    command = [sys.executable, "-m", "benchmarks.node_breaker", name]
-    runs = [
-        [json.loads(subprocess.check_output([*command, kind])) for kind in ("plain", "detailed")]
-        for _ in range(rounds)
-    ]
-    plain, detailed = np.median([[seconds for _, seconds, _ in run] for run in runs], axis=0)
-    rows = [
-        [task, duration(one), duration(other), f"{other / one:.2f}"]
-        for task, one, other in zip(TASKS, plain, detailed, strict=True)
-    ]
-    rows.append(["peak memory", *(f"{peak_mb:.0f} MB" for *_, peak_mb in runs[0]), "–"])
-    print(table([name, "plain", f"{runs[0][1][0]:,} switches", "ratio"], rows))
+    peaks = [f"{float(peak_mb(name, kind)):.0f} MB" for kind in ("plain", "detailed")]
+    warm_up()
+    seconds, rows = {task: [] for task in TASKS}, []
+    for seed in range(10, 10 + rounds):
+        steps = zip(measure(name, False, seed), measure(name, True, seed), strict=True)
+        for (task, plain_s), (_, detailed_s) in steps:
+            seconds[task].append((plain_s, detailed_s))
+    for task, pairs in seconds.items():
+        plain_s, detailed_s = np.median(pairs, axis=0)
+        rows.append([task, duration(plain_s), duration(detailed_s), f"{detailed_s / plain_s:.2f}"])
+    switches = len(double_busbars(standard(name).network).breakers)
+    header = [name, "plain", f"{switches:,} switches", "ratio"]
+    print(table(header, [*rows, ["peak memory", *peaks, "–"]]))
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 2:
-        print(json.dumps(measure(sys.argv[1], sys.argv[2] == "detailed")))
+        warm_up()
+        list(measure(sys.argv[1], sys.argv[2] == "detailed"))
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
     else:
         main(*sys.argv[1:])

@@ -34,7 +34,7 @@ class Tableau:
         prior = sparse.diags_array(-1 / prior_variance)
         matrix = sparse.block_array([[variance, jacobian], [jacobian.T, prior]], format="csc")
         try:
-            self._factors = splu(matrix)
+            self._factors = splu(matrix, relax=1)  # padded supernodes only slow the many solves
         except RuntimeError as error:  # SuperLU's word for a singular matrix
             raise np.linalg.LinAlgError(*error.args) from None
         self._size = matrix.shape[0]
