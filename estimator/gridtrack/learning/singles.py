@@ -95,12 +95,26 @@ class Singles(Remembers):
             self._history.sum_again(solved := solve())
         solved = (solved and self._clear_a_meter(solved, solve)) or solved
         for _ in range(_MOST_CHANGES):
+            keys = self._with_common_causes(like, keys)
             if not (solved and keys and (changed := self._contest(solved, keys, solve))):
                 break
             solved, keys = changed, self.nominees(like)
         for key in self._corrections.sized if solved else ():
             if key in (found := self._corrections.found) and key not in keys:
                 solved = self._contest(solved, [key, *found[key].rivals], solve) or solved
+
+    def _with_common_causes(self, like: Solution, keys: list[Key]) -> list[Key]:
+        """One parameter may account both for a nominated meter and for one corrected beside it."""
+        rows = [row for what, row in keys if what == "bias"]
+        beside = [
+            (what, row)
+            for what, row in self._corrections.sized
+            if what not in PARAMETERS and like.model.overlaps(row, [r for r in rows if r != row])
+        ]
+        if not beside:
+            return keys
+        shared = self._equipment.near(like, [row for _, row in beside], PARAMETERS)
+        return list(dict.fromkeys([*keys, *beside, *shared]))
 
     def _explain_gross(self, solved: list[Evidence]) -> bool:
         found, solutions = dict(self._corrections.found), [one.solution for one in solved]

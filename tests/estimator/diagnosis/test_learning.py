@@ -208,6 +208,16 @@ def test_a_reactance_that_looks_like_one_bad_meter_is_told_by_the_moving_load(mo
     assert run.kinds()[0] == "bad_data" and (alarm.kind, alarm.branches) == ("model", ["9"])
 
 
+def test_a_spurs_reactance_is_not_taken_for_two_faults_of_its_meters():
+    moving = Moving(standard("case1354pegase"))
+    network, run = moving.grid.network, Run(moving, np.random.default_rng(1))
+    spur = network.branch_index["227"]
+    run.go(15)
+    spoilt = moving.changed("x", spur, -0.3 * network.branches.impedance_pu[spur].imag)
+    (lesson,) = run.go(60, spoilt).learned
+    assert (lesson.what, lesson.branches) == ("x", ["227"])
+
+
 @pytest.mark.parametrize("redundancy", [1.7, 3.0])
 def test_a_gross_error_in_every_scan_is_neither_noise_nor_bias(rng, redundancy):
     grid = thinned(standard("case14"), rng, redundancy)
