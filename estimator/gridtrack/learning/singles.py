@@ -142,16 +142,19 @@ class Singles(Remembers):
         row = int(rows[self._turn % len(rows)])
         if not (whole := solve([row])[-_PATIENT_BLOCKS:]):
             return []
-        keys = list(
-            whole[-1].likeliest(self._equipment.near(whole[-1].solution, [row], PARAMETERS))
-        )
-        sums = add_up(whole, keys := [("bias", row), ("gain", row), *keys[:_CANDIDATES]])
-        scores = sums.scores()[-1]
+        near = self._equipment.near(whole[-1].solution, [row], PARAMETERS)
+        keys = list(whole[-1].likeliest(near))[:_CANDIDATES]
+        scores = add_up(whole, [("bias", row), ("gain", row), *keys]).scores()[-1]
         is_plain = scores.max() > scores[:2].max() + self._price
-        return self._contest(whole, keys, partial(solve, [row])) if is_plain else []
+        return self._contest(whole, keys, partial(solve, [row]), solved) if is_plain else []
 
-    def _contest(self, solved: list[Evidence], keys: list[Key], solve: Solve) -> list[Evidence]:
-        """The blocks solved again, if the corrections have changed by more than their noise."""
+    def _contest(
+        self, solved: list[Evidence], keys: list[Key], solve: Solve, rival: Sequence[Evidence] = ()
+    ) -> list[Evidence]:
+        """The blocks solved again, if the corrections have changed by more than their noise.
+
+        A `rival` explains the same blocks otherwise, and the corrections have to fit as well.
+        """
         corrections, before = self._corrections, self._corrections.found
         sums = add_up(solved, keys)
         scores = sums.scores().max(axis=1)
@@ -180,8 +183,13 @@ class Singles(Remembers):
         blocks, self._history.blocks = self._history.blocks, self._history.blocks[-run - 1 :]
         after = self._size_exactly(list(chosen), solve)
         # The linear model can promise a fall in J that the true one does not keep.
-        was, now = (sum(one.objective for one in some[-run - 1 :]) for some in (solved, after))
-        if len(after) <= run or (is_news and now > was - self._price / 2):
+        was, now, by_rival = (
+            sum(one.objective for one in some[-run - 1 :]) for some in (solved, after, rival)
+        )
+        loses = (is_news and now > was - self._price / 2) or (
+            rival and now > by_rival + self._price
+        )
+        if len(after) <= run or loses:
             corrections.adopt(before)
             self._history.blocks = blocks
             return []

@@ -208,6 +208,14 @@ def test_a_reactance_that_looks_like_one_bad_meter_is_told_by_the_moving_load(mo
     assert run.kinds()[0] == "bad_data" and (alarm.kind, alarm.branches) == ("model", ["9"])
 
 
+@pytest.mark.parametrize("point, sigmas", [("q58", 1e4), ("pf54", -500)])
+def test_a_lasting_gross_error_stays_bad_data_and_blames_no_line(moving, rng, point, sigmas):
+    run, points = started(moving, rng), moving.grid.points
+    row = points.index[point]
+    result = run.go(90, spoil=biased(row, sigmas * points.sigma[row]))
+    assert run.kinds() == ["bad_data"] and not result.learned
+
+
 def test_a_spurs_reactance_is_not_taken_for_two_faults_of_its_meters():
     moving = Moving(standard("case1354pegase"))
     network, run = moving.grid.network, Run(moving, np.random.default_rng(1))
