@@ -33,12 +33,12 @@ def test_every_alert_fires_in_a_rule_test_and_is_documented():
     assert set(re.findall(r"`(Gridtrack\w+)`", page)) == names
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the process_ metrics need /proc")
 def test_every_kind_of_alarm_has_an_alert():
     watched = re.findall(r'alarms_active{kind=~?"(.*?)"', " ".join(r["expr"] for r in rules()))
     assert set("|".join(watched).split("|")) == set(get_args(AlarmKind))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="the process_ metrics need /proc")
 def test_every_metric_and_label_value_in_a_rule_or_panel_exists(site):
     registry, scan = (
         Metrics().registry,

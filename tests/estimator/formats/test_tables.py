@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gridtrack import read_network, read_points, read_readings
+from gridtrack.formats.tables.sheet import as_text_cell
 from gridtrack.formats.tables.writing import write_points
 from gridtrack.formats.text import read_text
 from gridtrack.model.kinds import Kind
@@ -231,3 +232,10 @@ def test_times(written):
 @pytest.mark.parametrize("written", [math.nan, math.inf, -1, 1e18, True, None, "", "soon", 10**400])
 def test_wrong_times_are_refused(written):
     assert "is not Unix seconds" in refusal(parse_time, written)
+
+
+@pytest.mark.parametrize("padding", ["", " ", "\t", "\r", "\n", "\xa0", " \n "])
+def test_no_white_space_hides_a_formula(padding):
+    for start in "=+-@":
+        assert as_text_cell(f"{padding}{start}1") == f"'{padding}{start}1"
+    assert as_text_cell(f"a{padding}=1") == f"a{padding}=1"

@@ -110,7 +110,9 @@ def _find_header(place: str, text: Text, delimiters: str, rate: Rating) -> Sheet
 
 def as_text_cell(text: str) -> str:
     """Mark a cell that a spreadsheet would run as a formula. `clean` drops the mark."""
-    return "'" + text if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
+    # A tab or a return counts as a start, and any other white space may hide one.
+    runs = text.lstrip(" ").startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
+    return "'" + text if runs else text
 
 
 def clean(cell: str) -> str:
