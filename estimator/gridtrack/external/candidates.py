@@ -61,7 +61,7 @@ class Candidates:
             self._value = np.append(self._value, table.value * own.to_pu)
             self._time = np.append(self._time, np.where(np.isnan(table.time), np.inf, table.time))
             self._fixed_priority = np.append(self._fixed_priority, table.priority)
-            self._fixed_sigma = np.append(self._fixed_sigma, own.sigma * abs(own.to_pu))
+            self._fixed_sigma = np.append(self._fixed_sigma, own.sigma_pu)
         to_pu = standard_to_pu(network, kind, element)
         self.points = Points(ids, kind, element, 0.01 / to_pu, to_pu)
         self._bus = point_bus(network, kind, element)

@@ -6,14 +6,8 @@ from gridtrack.givens.simd import LANES, store, zeros
 
 
 @inlined
-def clear(x: Floats, x_at: int, count: int) -> None:
-    for j in range(unsigned(count)):
-        x[unsigned(x_at) + j] = 0.0
-
-
-@inlined
 def clear_lanes(x: Floats, x_at: int, count: int) -> None:
-    """Likewise, up to the end of the last vector."""
+    """x ← 0, up to the end of the last vector."""
     for lane in range(0, count, LANES):
         store(x, x_at + lane, zeros())
 

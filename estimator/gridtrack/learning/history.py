@@ -59,7 +59,7 @@ class History(Remembers):
             live, constraints = block.sigma != 0, like.problem.constraints
             left_out = like.scan.left_out.copy()
             left_out[: constraints.start] = False
-            # A point that has been corrected since is no longer out.
+            # A point with a correction counts, even where the block left it out.
             left_out[: len(live)] = (block.sigma < 0) & (gain == 1) & (bias == 0)
             left_out[list(back)] = False
             scan = solver.scan(

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Complexes, Floats, Ints
+from gridtrack.arrays import Bools, Complexes, Floats, Ints, sum_by
 from gridtrack.compiled import allocating, filled
 from gridtrack.errors import InputError
 from gridtrack.model import equations
@@ -113,10 +113,11 @@ class Model:
         )
 
     def _sum_shunts(self) -> None:
-        self.section_shunt_pu = np.zeros(len(self.sections.head), np.complex128)
         buses = self.parameters.bus_shunt_pu.nonzero()[0]
-        np.add.at(
-            self.section_shunt_pu, self.sections.of_bus[buses], self.parameters.bus_shunt_pu[buses]
+        self.section_shunt_pu = sum_by(
+            self.sections.of_bus[buses],
+            self.parameters.bus_shunt_pu[buses],
+            len(self.sections.head),
         )
         self._section_table = *self._section_ends, self.section_shunt_pu, self._flow_ends
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridtrack.alarms import name_some
-from gridtrack.arrays import Bools, Complexes, Floats, Ints
+from gridtrack.arrays import Bools, Complexes, Floats, Ints, sum_by
 from gridtrack.network.model import Network
-from gridtrack.network.power_flow import power_flow, sum_by
+from gridtrack.network.power_flow import power_flow
 from gridtrack.network.topology import conducting, find_islands, find_nodes
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Complexes, Floats, Ints
+from gridtrack.arrays import Bools, Complexes, Floats, Ints, sum_by
 from gridtrack.errors import InputError
 from gridtrack.network.directory import Directory
 from gridtrack.network.parameters import Parameters, ShuntBank, TapChanger
@@ -187,9 +187,8 @@ class Network:
     @cached_property
     def generation_mva(self) -> Complexes:
         """By bus: what the file has its generators give."""
-        total = np.zeros(len(self.buses), np.complex128)
-        np.add.at(total, self.generators.bus, self.generators.p_mw + 1j * self.generators.q_mvar)
-        return total
+        output_mva = self.generators.p_mw + 1j * self.generators.q_mvar
+        return sum_by(self.generators.bus, output_mva, len(self.buses))
 
     @cached_property
     def injection_pu(self) -> Complexes:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridtrack.arrays import Bools, Complexes, Floats, Ints
+from gridtrack.arrays import Bools, Complexes, Floats, Ints, sum_by
 from gridtrack.network.model import Network
 from gridtrack.network.topology import find_islands, find_nodes, start_angles_rad
 
@@ -218,12 +218,6 @@ def _polar(vm: Floats, va: Floats) -> Complexes:
 
 def _at_nodes(node: Ints, marked: Bools, count: int) -> Bools:
     return np.bincount(node[marked], minlength=count) > 0
-
-
-def sum_by(group: Ints, values: Complexes, count: int) -> Complexes:
-    total = np.zeros(count, np.complex128)
-    np.add.at(total, group, values)
-    return total
 
 
 def _shares(node: Ints, weight: Ints) -> Floats:

@@ -1,1 +1,10 @@
-"""A scan and a start go in, and a solution comes out. Nothing given is ever changed."""
+"""A scan and a start go in, and a solution comes out. Nothing given is ever changed.
+
+Begin with `solver`. Around it:
+
+- What goes in: `problem`, `frame`, `scan` and `start`, with the added rows of `supplement`.
+- The iterations, which all work on `least_squares`: `newton` with `descent` and `leaves`, or
+  `decoupled`. `directions` looks among the minima that ammeters leave.
+- What comes out: `solution`, with its `linearisation` and `flows`.
+- `tableau` stands apart: it solves for multipliers that can be tested.
+"""

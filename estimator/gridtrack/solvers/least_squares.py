@@ -104,12 +104,10 @@ class LeastSquares:
         """Also the downhill gradient of the Lagrangian, from the exact equations."""
         here, room = self.at(x), self.frame.problem.room
         if self.method == "dc":
-            return here, linear.factor.times_transposed(self.weight * self._with(here, shift))
+            residual = np.concatenate([here.residual[: self.constraints.start], shift])
+            return here, linear.factor.times_transposed(self.weight * residual)
         find_pull(self.target, here.residual, shift, room)
         return here, room[1][: len(x)].copy()
-
-    def _with(self, here: Evaluation, shift: Floats) -> Floats:
-        return np.concatenate([here.residual[: self.constraints.start], shift])
 
     def linearise(
         self, x: Floats, shift: Floats, rotations: int

@@ -39,9 +39,9 @@ class Latest(Remembers):
         self.given_up: Bools = self.flags[_GIVEN_UP]  # its source is known to have died
         # On the line, given when the reading's scan closes; minus infinity before the first.
         self.time = np.full(count, -np.inf)
-        to_pu = self.numbers[_TO_PU] = points.to_pu
+        self.numbers[_TO_PU] = points.to_pu
         self.numbers[_SIGMA_SHARE] = points.sigma_share
-        self.table_sigma[:] = np.clip(points.sigma * abs(to_pu), *SIGMA_RANGE)
+        self.table_sigma[:] = np.clip(points.sigma_pu, *SIGMA_RANGE)
         self.least_sigma: Floats = self.numbers[_LEAST_SIGMA]
         self._zeros = np.zeros(count)
         self.calibrate(self._zeros, self._zeros + 1, self._zeros + 1)

@@ -55,10 +55,7 @@ def calendar_time(time: float, otherwise: float) -> float:
 
 def scan_time(scan: Estimate, now: float) -> float:
     """An alarm on silence is later than the newest reading."""
-    latest = scan.time
-    for event in scan.events:
-        latest = max(latest, event.time)
-    return calendar_time(latest, now)
+    return calendar_time(max([scan.time, *(event.time for event in scan.events)]), now)
 
 
 class Summary(msgspec.Struct, frozen=True):

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from gridtrack.arrays import Complexes, Floats, Ints
+from gridtrack.arrays import Complexes, Floats, Ints, sum_by
 
 _PIVOT_TERMS = 300_000  # vertices × pivots: what one sweep costs
 _FEWEST_PIVOTS = 20
@@ -115,7 +115,7 @@ def _reduce_stress(
         # Each term proposes the spot at the right distance from its partner; take their mean.
         offset = position[vertex] - position[other]
         near = near_weight * (position[other] + gap * offset / (np.abs(offset) + 1e-9))
-        proposed = _sum_at(vertex, near, count)
+        proposed = sum_by(vertex, near, count)
         single = position.astype(np.complex64)
         offsets = single - single[pivots, None]
         proposed += (offsets * (far_pull / (np.abs(offsets) + 1e-9))).sum(0)
@@ -136,7 +136,7 @@ def _spread(position: Complexes, tail: Ints, head: Ints, length: Floats) -> Comp
         strength = np.repeat([0.4, stiffness], [len(one), len(tail)])
         offset = position[first] - position[second]
         push = strength * offset * (wanted / (np.abs(offset) + 1e-9) - 1)
-        step = _sum_at(first, push, count) - _sum_at(second, push, count)
+        step = sum_by(first, push, count) - sum_by(second, push, count)
         position = position + step / np.maximum(1, np.abs(step))
     return position
 
@@ -147,9 +147,3 @@ def _crossings(start: Complexes, end: Complexes) -> int:
 
     straddles = side(start) * side(end) < -1e-9
     return int((straddles & straddles.T).sum()) // 2
-
-
-def _sum_at(index: Ints, values: Complexes, count: int) -> Complexes:
-    total = np.zeros(count, np.complex128)
-    np.add.at(total, index, values)
-    return total

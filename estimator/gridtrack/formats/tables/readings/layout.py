@@ -51,7 +51,7 @@ class Layout(ABC):
 
     @abstractmethod
     def drain(self) -> Readings:
-        """The readings of the rows that are held, which then no longer are."""
+        """Give up the rows that are held, as readings."""
 
     @abstractmethod
     def pass_over(self, line: int, cells: list[str]) -> None:
