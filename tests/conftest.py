@@ -3,9 +3,12 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from gridtrack.compiled import Direct
 from gridtrackd.cli import main
 from tests.support.broker import Broker
 from tests.support.harness import Embedded, Probe, Site
+
+Direct.checks_types = True
 
 
 class Outcome(NamedTuple):

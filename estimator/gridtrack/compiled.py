@@ -35,7 +35,7 @@ def _compile(function: Function, **options: bool) -> Function:
     # Numba checks only a kernel's own file, and names the cache entry after the function. Without
     # this, an upgrade that changed only an imported helper would go on running the old code.
     function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
-    jit = partial(numba.njit, nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)
+    jit = partial(numba.njit, error_model="numpy", fastmath=_FAST_MATH, **{"nogil": True} | options)
     try:
         return cast(Function, jit(cache=True)(function))
     except RuntimeError:  # no folder is writable
@@ -55,6 +55,11 @@ def allocating(function: Function) -> Function:
     return _compile(function)
 
 
+def on_objects(function: Function) -> "Direct[Function]":
+    """A direct kernel that reads Python objects, and so keeps the GIL."""
+    return Direct(function, partial(_compile, _nrt=False, nogil=False))
+
+
 def inlined(function: Function) -> Function:
     """A helper that is written into each kernel that calls it. It may make no array."""
     options = {"forceinline": True, "_nrt": False}
@@ -62,20 +67,27 @@ def inlined(function: Function) -> Function:
 
 
 class Direct(Generic[Function]):
-    """A kernel for single readings, which must always be given arrays like those of its first call.
+    """A kernel that must always be given arrays like those of its first call.
 
-    Later calls skip the look at their arguments' types, which would take longer than the work.
+    Later calls skip the look at their arguments' types, which takes longer than a single reading's
+    work, or a small network's.
     """
 
-    def __init__(self, function: Function) -> None:
+    checks_types = False  # the tests turn it on, so that no caller can break that rule
+
+    def __init__(
+        self, function: Function, compiler: Callable[[Function], Function] = kernel
+    ) -> None:
         self._hints = list(function.__annotations__.values())
-        self._dispatcher = cast(Any, kernel(function))
+        self._dispatcher = cast(Any, compiler(function))
         self.call = cast(Function, self._first_call)
 
     def _first_call(self, *arguments: object) -> object:
         hinted = zip(self._hints, arguments, strict=False)
         examples = (hint() if hint in (bool, int, float) else given for hint, given in hinted)
-        self.call = self._dispatcher.compile(tuple(map(numba.typeof, examples)))
+        entry = self._dispatcher.compile(tuple(map(numba.typeof, examples)))
+        self._dispatcher.disable_compile()
+        self.call = self._dispatcher if self.checks_types else entry
         return self.call(*arguments)
 
 

@@ -120,9 +120,10 @@ class Estimate:
 
     @classmethod
     def lazily(cls, now: dict[str, Any], later: Callable[[str], dict[str, Any]]) -> "Estimate":
-        """`later` is asked for a field that is missing, when that is first read."""
+        """It keeps `now`. `later` is asked for a field that is missing, when that is first read."""
         estimate = object.__new__(cls)
-        vars(estimate).update(now, _later=later)
+        now["_later"] = later
+        object.__setattr__(estimate, "__dict__", now)
         return estimate
 
     def __getstate__(self) -> dict[str, Any]:

@@ -131,7 +131,7 @@ class Stream:
             suspects = rows[-1:].tolist() if len(rows) == 1 else []
         if self._on_suspect and settler.is_current and (suspects or too_high > self._was_suspect):
             names = [tracker.points.ids[row] for row in suspects]
-            time = self._timeline.stamps(rows).max()
+            time = self._timeline.stamps()[rows].max()
             self._on_suspect(Suspicion(float(time), names, step.objective, step.threshold))
         self._was_suspect |= too_high
 

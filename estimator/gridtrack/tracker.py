@@ -1,10 +1,9 @@
 """Readings and switch events in; estimates and alarms out."""
 
 import math
-import struct
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import compress, repeat
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from gridtrack.results import Checkpoint, Estimate, Lesson, Step
 from gridtrack.settling.report import power_fields, voltage_fields
 from gridtrack.settling.running import RunningTest
 from gridtrack.settling.settler import Settler
+from gridtrack.timeline.by_id import ById, as_number
 from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.stamps import parse_time
 
@@ -56,8 +56,7 @@ class Tracker:
         self._timeline = self._settler.timeline
         self._running: RunningTest | None = None
         self._settled: Estimate | None = None
-        self._last_ids, self._last_rows = list(points.ids), np.arange(len(points))
-        self._unsaid = np.empty(0), np.empty(0, np.bool_)  # the σ and quality of plain values
+        self._by_id = ById(points)
 
     @property
     def skipped(self) -> int:
@@ -93,10 +92,10 @@ class Tracker:
         """Take one reading. `good=False` keeps the point out until it sends a good one."""
         if (row := self.points.index.get(point_id)) is None:
             row = self.points.find(point_id)
-        value = value if type(value) is float else _as_number(value)
+        value = value if type(value) is float else as_number(value)
         if good and not math.isfinite(value):
             raise InputError(f"point {point_id!r}: the value is not a finite number")
-        if sigma is not None and not (sigma := _as_number(sigma)) > 0:
+        if sigma is not None and not (sigma := as_number(sigma)) > 0:
             raise InputError(f"point {point_id!r}: sigma is not above zero")
         running = self._running or self._start_running()
         if self._timeline.put(row, value, self._time(time), sigma or math.nan, bool(good)):
@@ -107,7 +106,7 @@ class Tracker:
 
     def update_many(self, values: Mapping[str, float], time: Time = None) -> Step:
         """Take readings that share a time. If one is refused, none is taken."""
-        return self.take(self._as_readings(values, time))
+        return self._follow(self._timeline.put_many(self._by_id.read(values, self._time(time))))
 
     def take(self, readings: Readings) -> Step:
         """Take readings by index: the fastest way in."""
@@ -116,7 +115,7 @@ class Tracker:
     def store(self, readings: Readings | Mapping[str, float], time: Time = None) -> None:
         """Take readings without the running test, when `settle` is going to follow at once."""
         if not isinstance(readings, Readings):
-            readings = self._as_readings(readings, time)
+            readings = self._by_id.read(readings, self._time(time))
         self._timeline.put_many(readings)
         self._running = None
 
@@ -250,39 +249,9 @@ class Tracker:
     def _time(self, time: Time) -> float:
         if time is None:
             return self._timeline.newest_stamp
-        seconds = time if type(time) is float else _as_number(time)
+        seconds = time if type(time) is float else as_number(time)
         return seconds if abs(seconds) < _SURELY_SECONDS else parse_time(time)
-
-    def _as_readings(self, values: Mapping[str, float], time: Time) -> Readings:
-        if type(values) is not dict:
-            values = dict(values)  # a pandas Series, for one
-        ids = list(values)
-        if ids != self._last_ids:  # a source usually sends the same ids in the same order
-            try:
-                self._last_rows = np.fromiter(map(self.points.index.__getitem__, ids), np.int64)
-            except KeyError as unknown:
-                self.points.find(unknown.args[0])
-            self._last_ids = ids
-        numbers = np.empty(len(ids))
-        try:
-            struct.pack_into(f"{len(ids)}d", numbers.data, 0, *values.values())
-        except (struct.error, OverflowError):  # the quickest way takes nothing but numbers
-            numbers[:] = list(map(_as_number, values.values()))
-            for name in compress(ids, np.isnan(numbers)):
-                raise InputError(f"point {name!r}: {values[name]!r} is not a number") from None
-        if len(self._unsaid[0]) != len(ids):
-            self._unsaid = np.full(len(ids), np.nan), np.ones(len(ids), np.bool_)
-        times = np.empty(len(ids))
-        times.fill(self._time(time))
-        return Readings(self._last_rows, numbers, times, *self._unsaid)
 
     def _start_running(self) -> RunningTest:
         self._running = self._settler.start_running()
         return self._running
-
-
-def _as_number(value: Any) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan

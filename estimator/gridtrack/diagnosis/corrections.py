@@ -52,8 +52,6 @@ class Corrections:
 
     def take_reports(self) -> list[int]:
         """Follow the settings' latest readings, and return the points whose equipment moved."""
-        if not self.devices:
-            return []
         value = np.where(self._latest.good[self._rows], self._latest.value[self._rows], np.inf)
         rows, self._taken = self._rows[value != self._taken], value
         return [row for row in rows.tolist() if self._report(row)]

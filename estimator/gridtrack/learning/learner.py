@@ -63,7 +63,8 @@ class Learner(Remembers):
         """Take in a settled scan. Whatever is learned applies from the next."""
         corrections, watch, last = self._corrections, self._watch, self._last
         flooded = self._examiner.is_flooded
-        positions = zlib.crc32(solution.scan.positions.data)
+        is_known = last and last.scan.positions is solution.scan.positions
+        positions = self._positions if is_known else zlib.crc32(solution.scan.positions.data)
         if corrections.surprises != self._surprises:
             self._surprises, self.all_over.fit = corrections.surprises, None
             self._history.keep_last(0)

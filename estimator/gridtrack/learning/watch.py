@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct, kernel
 from gridtrack.memory import Remembers
 from gridtrack.model.settings import Device, Position
 from gridtrack.solvers.solution import Solution
@@ -69,13 +69,13 @@ class Watch(Remembers):
         scan, latest = solution.scan, self._latest
         masks = new, self.watched, solution.used, scan.left_out
         figures = solution.residual, solution.normalized, scan.sigma, latest.sent, latest.raw_excess
-        changed, self.counted = _add(*masks, *figures, limit, self._table)
+        changed, self.counted = _add.call(*masks, *figures, limit, self._table)
         self.samples, self.scans = self.samples + changed, self.scans + 1
         self._state_sum = self._state_sum + x
 
     def mark(self) -> int:
         """Equal for two scans that bring the same values."""
-        return _sum_of(self._sent_bits)
+        return _sum_of.call(self._sent_bits)
 
     def close(
         self, last: Solution, sigma: Floats, reported: dict[Device, Position], held_for: int
@@ -99,7 +99,7 @@ class Watch(Remembers):
         self._last[:] = np.nan
 
 
-@kernel
+@Direct
 def _add(
     new: Bools,
     watched: Bools,
@@ -192,7 +192,7 @@ def _take_means(
     return has_gross
 
 
-@kernel
+@Direct
 def _sum_of(bits: Ints) -> int:
     total = 0
     for one in bits:

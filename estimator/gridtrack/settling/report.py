@@ -8,7 +8,7 @@ import numpy as np
 
 from gridtrack.alarms import name_some
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct, kernel
 from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, WIDTH, by_block
 from gridtrack.model.rows import Model
 from gridtrack.model.sections import OWN_INJECTION
@@ -67,11 +67,11 @@ class Details:
 def voltage_fields(solution: Solution, x: Floats) -> dict[str, Any]:
     frame = solution.frame
     vm_pu, va_deg = np.empty(len(node := frame.listed_nodes)), np.empty(len(node))
-    _read_voltages(x, frame.coverage.known, node, vm_pu, va_deg)
+    _read_voltages.call(x, frame.coverage.known, node, vm_pu, va_deg)
     return {"vm_pu": vm_pu, "va_deg": va_deg}
 
 
-@kernel
+@Direct
 def _read_voltages(x: Floats, known: Bools, node: Ints, vm_pu: Floats, va_deg: Floats) -> None:
     for bus in range(len(node)):
         angle, magnitude = WIDTH * node[bus] + ANGLE, WIDTH * node[bus] + MAGNITUDE

@@ -9,19 +9,29 @@ from typing import Any
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct
 from gridtrack.diagnosis.prices import Limits
 from gridtrack.givens.substitute import Matrix, Triangle, back_substitute, replace_values
 from gridtrack.results import Estimate, Step, as_step
 from gridtrack.settling.report import Details, voltage_fields
-from gridtrack.settling.taking import Held, sort_batch, worst_row
+from gridtrack.settling.taking import Held, held_readings, sort_batch, worst_row
+from gridtrack.solvers.again import Again
 from gridtrack.solvers.frame import DARK_PU
-from gridtrack.solvers.solution import Solution
+from gridtrack.solvers.solution import Solution, amended
 from gridtrack.solvers.solver import Solver
 from gridtrack.solvers.start import Start
 from gridtrack.timeline.line import Timeline
 
 _LISTS = ("notes", "learned", "pseudo_measurements", "unverified_switches", "alarms", "events")
+# The points that have arrived and are suspended, and how many to leave to walks; the readings; the
+# rows' variances and weights, A and its factor; the limits on a score and on J; and work space.
+_Fixed = tuple[
+    tuple[Bools, Bools, int],
+    Held,
+    tuple[Floats, Floats, Matrix, Triangle],
+    tuple[float, float],
+    tuple[Floats, Floats, Ints],
+]
 
 
 class Routine:
@@ -36,47 +46,59 @@ class Routine:
     ) -> None:
         """`fields` are those of the solution's estimate, which has nothing to tell."""
         self._solver, self._timeline, self._fields = solver, timeline, fields
-        self._problem, latest = solver.pose(solution.scan, solution.frame), timeline.latest
+        latest, scan = timeline.latest, solution.scan
         # A voltage near zero may show an island to be dead.
         low = np.where(latest.points.traits.is_magnitude, DARK_PU, bounds[0])
         self._readings = latest.value, latest.good, latest.outdated, timeline.suspended
-        self._rules = low, bounds[1], solver.modelled, solution.scan.live, solution.scan.sigma
-        admitted, held_variance = (
-            solution.coverage.predictable & solver.modelled,
-            timeline.ageing.deadband_variance,
-        )
-        self._held = latest.value, latest.sigma, latest.good, held_variance, *bounds, admitted
+        self._rules = low, bounds[1], solver.modelled, scan.live, scan.sigma, scan.value
+        admitted = solution.coverage.predictable & solver.modelled
+        self._held = held_readings(timeline, bounds, admitted, solution)
         self._limits, rows = (limits.step, fields["threshold"] or np.inf), len(solution.h)
         self._room = np.empty((3, rows)), np.empty((3, len(solution.x))), np.empty(rows, np.int64)
-        self.tested_x: Floats | None = None  # the first iteration of the open scan
+        self._again: Again | None = None
+        self._tested_x: Floats | None = None  # the first iteration of the open scan
 
-    def test(self, last: Solution, rows: Ints) -> Step | None:
+    def _on_the_factor_of(self, last: Solution) -> Again:
+        factor, latest = last.linear.factor, self._timeline.latest
+        fit = last.variances.of_row, factor.weight, factor.matrix, factor.triangle
+        open_scan = latest.arrived, self._timeline.suspended, factor.most_walks
+        self._for_test: _Fixed = open_scan, self._held, fit, self._limits, self._room
+        self._again = Again(self._solver, last)
+        return self._again
+
+    def test(self, last: Solution) -> Step | None:
         """The running test of a batch, without a factor of its own. None unless all is well."""
-        factor, self.tested_x = last.linear.factor, None
-        if len(rows) <= factor.most_walks or last.method != "full" or self._timeline.has_suspended:
+        self._tested_x, again, x = None, self._again, last.x.copy()
+        if last.method != "full":
             return None
-        held, x = (*self._held, last.h, last.model.traits.wraps), last.x.copy()
-        fit = last.residual, last.objective, last.variances.of_row, factor.weight
-        objective = _test(
-            rows, held, *fit, factor.matrix, factor.triangle, self._limits, self._room, x
-        )
+        if again is None or again.linear is not last.linear:
+            self._on_the_factor_of(last)
+        objective = _test.call(self._for_test, last.h, last.residual, last.objective, x)
         if objective < 0:
             return None
-        self.tested_x = x
+        self._tested_x = x
         return as_step((objective, last.dof, self._fields["threshold"], False))
 
-    def solve(self, start: Start) -> Solution | None:
+    def start(self, last: Solution, warm: Start) -> Start:
+        """The last solution's own start, with the first iteration if the test has made it."""
+        x, self._tested_x = self._tested_x, None
+        return warm if x is None else Start(last.frame, x, *warm[2:])
+
+    def solve(self, last: Solution, start: Start) -> Solution | None:
         """None if the scan that has just closed differs in more than its values."""
-        problem, timeline = self._problem, self._timeline
-        value, sigma = problem.scan.value.copy(), timeline.ageing.sigma()
-        if not (timeline.is_uneventful and _take_values(self._readings, sigma, self._rules, value)):
+        timeline, value, again = self._timeline, np.empty(len(last.h)), self._again
+        if not timeline.is_uneventful:
             return None
-        problem.take_values(problem.scan.with_values(value))
-        return self._solver.solve_posed(problem, start)
+        if not _take_values.call(self._readings, timeline.ageing.sigma(), self._rules, value):
+            return None
+        if start.linear is not last.linear:
+            return self._solver.solve(amended(last.scan, value=value), start)
+        if again is None or again.linear is not last.linear:
+            again = self._on_the_factor_of(last)
+        return again.solve(last, value, start)
 
     def estimate(self, solution: Solution) -> Estimate:
         fields, timeline = self._fields | voltage_fields(solution, solution.x), self._timeline
-        self.tested_x = None
         fields["time"], fields["objective"] = timeline.clocks.head_stamp, solution.objective
         fields["closed"], fields["inferred_positions"] = solution.scan.positions.copy(), {}
         for name in _LISTS:
@@ -92,28 +114,28 @@ def has_nothing_to_tell(fields: dict[str, Any]) -> bool:
     return bool(is_whole) and not any(fields[name] for name in _LISTS)
 
 
-@kernel
-def _test(
-    rows: Ints,
-    held: Held,
-    residual: Floats,
-    objective: float,
-    variance: Floats,
-    weight: Floats,
-    matrix: Matrix,
-    triangle: Triangle,
-    limits: tuple[float, float],
-    room: tuple[Floats, Floats, Ints],
-    x: Floats,
-) -> float:
-    """Return J, and move `x` to where it is reached; or -1 if a weight changes or a test fails."""
-    (by_row, by_column, impossible), (step_limit, objective_limit) = room, limits
-    old, new, new_weight, c, step = by_row[0], by_row[1], by_row[2], by_column[2], by_column[0]
+@Direct
+def _test(fixed: _Fixed, h: Floats, residual: Floats, objective: float, x: Floats) -> float:
+    """Return J, and move `x` to where it is reached.
+
+    Return -1 if walks would be quicker, a point is suspended, a weight changes or a test fails.
+    """
+    (arrived, suspended, most_walks), readings, fit, (step_limit, objective_limit), room = fixed
+    (variance, weight, matrix, triangle), (by_row, by_column, rows), count = fit, room, 0
+    for row in range(len(arrived)):
+        rows[count], count = row, count + arrived[row]
+        if suspended[row]:
+            return -1.0
+    if count <= most_walks:
+        return -1.0
+    old, new, new_weight, rows = by_row[0], by_row[1], by_row[2], rows[:count]
     for row in range(len(weight)):
         old[row] = new[row] = residual[row] * (weight[row] > 0)
         new_weight[row] = weight[row]
-    if sort_batch(rows, held, new_weight, new, impossible) != (0, 0):
+    held = (*readings[:-2], h, readings[-1])
+    if sort_batch(rows, held, new_weight, new, rows) != (0, 0):
         return -1.0
+    c, step = by_column[2], by_column[0]
     c[:] = 0.0
     objective += replace_values(matrix, weight, old, new, triangle, c, by_column)
     back_substitute(triangle, c, step)
@@ -123,16 +145,18 @@ def _test(
     return max(objective, 0.0) if worst < 0 and objective <= objective_limit else -1.0
 
 
-@kernel
+@Direct
 def _take_values(
     readings: tuple[Floats, Bools, Bools, Bools],
     sigma: Floats,
-    rules: tuple[Floats, Floats, Bools, Bools, Floats],
+    rules: tuple[Floats, Floats, Bools, Bools, Floats, Floats],
     out: Floats,
 ) -> bool:
     """Return whether the same points are live, with the same σ, and their values are possible."""
-    (value, good, outdated, suspended), (low, high, modelled, was_live, old_sigma) = readings, rules
-    faults = 0
+    (value, good, outdated, suspended), faults = readings, 0
+    low, high, modelled, was_live, old_sigma, old_value = rules
+    for row in range(len(value), len(out)):
+        out[row] = old_value[row]
     for row in range(len(value)):
         is_live, out[row] = good[row] & ~suspended[row] & modelled[row], value[row]
         is_odd = (value[row] < low[row]) | (value[row] > high[row]) | outdated[row]

@@ -11,7 +11,7 @@ from gridtrack.results import Step, as_step
 from gridtrack.settling.taking import (
     IMPOSSIBLE,
     REWEIGHED,
-    Held,
+    held_readings,
     replace_one,
     sort_batch,
     worst_row,
@@ -49,9 +49,10 @@ class RunningTest:
             admitted[: len(timeline.suspended)] &= ~timeline.suspended
             low = np.where(timeline.suspended, -np.inf, low)
             high = np.where(timeline.suspended, np.inf, high)
-        latest, linear = timeline.latest, origin.linear
-        held = latest.value, latest.sigma, latest.good, timeline.ageing.deadband_variance
-        self._readings: Held = *held, low, high, admitted, origin.h, origin.model.traits.wraps
+        self._readings, linear = (
+            held_readings(timeline, (low, high), admitted, origin),
+            origin.linear,
+        )
         if origin.converged:
             self._factor = linear.factor.recentred(origin.residual * origin.used, origin.objective)
         else:

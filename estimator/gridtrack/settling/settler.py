@@ -136,6 +136,8 @@ class Settler:
 
     def take_settings(self) -> bool:
         """Follow the taps and shunts that have reported. True if one has moved."""
+        if not self.corrections.devices:
+            return False
         for row in (moved := self.corrections.take_reports()):
             self.timeline.note_setting(row)
             self.examiner.contest.review_soon()
@@ -146,7 +148,7 @@ class Settler:
         """The running test of a usual scan's readings; None if it takes `start_running`."""
         if self.take_settings() or not (self._routine and self._current):
             return None
-        return self._routine.test(self._current, self.timeline.latest.arrived.nonzero()[0])
+        return self._routine.test(self._current)
 
     def start_running(self, *, empty: bool = False) -> RunningTest:
         """A running test at the best state there is: on the latest readings, or on none."""
@@ -172,13 +174,13 @@ class Settler:
         new = timeline.close(now, examiner.record.left_out, examiner.positions.report)
         if self._forecasts:
             self._forecasts.fill(timeline.latest, timeline.clocks.outward(timeline.now))
-        routine, solution, start = self._routine if self._current else None, None, self._start
+        routine, last, start, solution = self._routine, self._current, self._start, None
+        if routine and last and start:
+            start = routine.start(last, start)
         if running and self.is_warm:
             start = running.start()
-        elif routine and start and routine.tested_x is not None:
-            start = Start(start.frame, routine.tested_x, *start[2:])
-        if routine and start and examiner.is_at_rest:
-            solution = routine.solve(start)
+        if routine and last and start and examiner.is_at_rest:
+            solution = routine.solve(last, start)
         if routine and solution and examiner.passes(self.solver, solution, new):
             estimate, self._current = routine.estimate(solution), solution
         else:
@@ -233,7 +235,7 @@ class Settler:
         fields = self._fields(metered, extension, rivals, solved, events) | voltage_fields(whole, x)
         if self._may_be_routine(solution) and has_nothing_to_tell(fields):
             self._routine = Routine(
-                self.solver, timeline, self.examiner.limits, self._bounds, solution, fields
+                self.solver, timeline, self.examiner.limits, self._bounds, solution, fields.copy()
             )
         shown = x, rivals, fields["rests_on_pseudo"], self.solver.modelled
         return Estimate.lazily(fields, Details(metered, whole, *shown, timeline)), solution

@@ -7,6 +7,8 @@ from gridtrack.compiled import Direct, inlined, kernel, unsigned
 from gridtrack.givens.path import Walk, replace_value
 from gridtrack.givens.substitute import Matrix, row_times
 from gridtrack.solvers.linearisation import CHECKABLE
+from gridtrack.solvers.solution import Solution
+from gridtrack.timeline.line import Timeline
 
 _SAME_WEIGHT = 1e-14
 REPLACED, REWEIGHED, WAITS, IMPOSSIBLE = range(4)  # how a reading is taken
@@ -16,6 +18,14 @@ REPLACED, REWEIGHED, WAITS, IMPOSSIBLE = range(4)  # how a reading is taken
 Held = tuple[Floats, Floats, Bools, Floats, Floats, Floats, Bools, Floats, Bools]
 # The manner, the weight and the right-hand side; the change of J, and the old and the new score.
 _Taken = tuple[int, float, float, float, float, float]
+
+
+def held_readings(
+    timeline: Timeline, bounds: tuple[Floats, Floats], admitted: Bools, origin: Solution
+) -> Held:
+    latest = timeline.latest
+    by_point = latest.value, latest.sigma, latest.good, timeline.ageing.deadband_variance, *bounds
+    return *by_point, admitted, origin.h, origin.model.traits.wraps
 
 
 @inlined

@@ -64,11 +64,6 @@ class LeastSquares:
         readings = scan.value, self.weight, constraints.start
         self.target: Target = frame.equations, *readings, model.wrapped_rows, bends
 
-    def take_values(self, scan: Scan) -> None:
-        """Turn to a scan that differs in its values alone."""
-        self.scan, (equations, _, *rest, bends) = scan, self.target
-        self.target = equations, scan.value, *rest, self._bends() if bends.size else bends  # type: ignore[assignment]
-
     def _bends(self) -> Floats:
         """A phasor is two rows, along and across its reading: no kink, and one solution."""
         model, value, sigma = self.model, self.scan.value, self.scan.sigma

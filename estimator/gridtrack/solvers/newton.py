@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridtrack.arrays import Floats
-from gridtrack.solvers.descent import CONVERGED, DRIFTED, SLOW, STUCK, descend
+from gridtrack.solvers.descent import CONVERGED, DRIFTED, SLOW, STUCK, Preconditioner, descend
 from gridtrack.solvers.least_squares import Evaluation, Iterate, LeastSquares, size_of
 from gridtrack.solvers.leaves import follow_stems
 from gridtrack.solvers.linearisation import Linearisation
@@ -11,7 +11,7 @@ from gridtrack.solvers.linearisation import Linearisation
 # Near a stiff row a good step can raise J for a moment, so the first few are taken on trust.
 _TRUSTED_FACTORS = 6
 _MOST_FACTORS = 20
-_FIRST_PATIENCE, _MOST_PATIENCE = 2, 30  # steps on one factor, before slowness counts
+FIRST_PATIENCE, _MOST_PATIENCE = 2, 30  # steps on one factor, before slowness counts
 _FAR, _MOST_CHORDS = 0.05, 4  # after a longer step, a factor made there would soon drift too
 _NO_STEP = np.empty(0)
 
@@ -21,21 +21,22 @@ def minimise(
 ) -> Iterate:
     frame, x, rows = problem.frame, x.copy(), len(problem.weight)
     h, residual = np.empty(rows), np.empty(rows)
-    patience, factors, step = _FIRST_PATIENCE, 0, _NO_STEP
+    patience, factors, step = FIRST_PATIENCE, 0, _NO_STEP
     while True:
         if linear is None:
             linear = problem.linearise(x.copy(), shift, rotations)[1]
             step, factors = linear.solution(), factors + 1
         rules = patience, factors > _TRUSTED_FACTORS, frame.leaves, frame.factored_branches
-        factor = (
-            linear.factor.matrix,
-            linear.factor.triangle,
-            linear.recovered,
-            linear.recovery,
-            linear.at,
-        )
         outcome, objective, size, is_close = descend(
-            x, h, residual, shift, problem.target, factor, step, rules, frame.problem.room
+            x,
+            h,
+            residual,
+            shift,
+            problem.target,
+            preconditioner(linear),
+            step,
+            rules,
+            frame.problem.room,
         )
         if outcome in (CONVERGED, STUCK) or factors == _MOST_FACTORS:
             return Iterate(Evaluation(x, h, residual, objective), shift, linear, is_close)
@@ -46,6 +47,11 @@ def minimise(
         if outcome == SLOW and factors > 1:
             patience = min(3 * patience, _MOST_PATIENCE)
         rotations, linear = linear.factor.rotations, None
+
+
+def preconditioner(linear: Linearisation) -> Preconditioner:
+    factor = linear.factor
+    return factor.matrix, factor.triangle, linear.recovered, linear.recovery, linear.at
 
 
 @np.errstate(all="ignore")

@@ -22,11 +22,6 @@ class Scan:
     parameters: Parameters
     anchors: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # buses preferred for 0°
 
-    def with_values(self, value: Floats) -> "Scan":
-        scan = object.__new__(Scan)  # `replace` would take as long as a small network's solve
-        vars(scan).update(vars(self), value=value)
-        return scan
-
     def without(self, rows: Ints | list[int]) -> "Scan":
         return self._marked(rows, True)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from gridtrack.solvers.linearisation import CHECKABLE, Linearisation
 from gridtrack.solvers.problem import Problem
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.start import Start
+
+Frozen = TypeVar("Frozen")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,37 +76,38 @@ class Solution:
     def variances(self) -> Variances:
         return self.linear.variances(self.scan.sigma, self.problem.constraints)
 
-    @property
+    @cached_property
     def residual_variance(self) -> Floats:
         """Infinite where the others cannot check a row, and for priors and constraints in force."""
-        return self._judged[0]
-
-    @property
-    def normalized(self) -> Floats:
-        """Each residual over its deviation; zero where the row cannot be checked."""
-        return self._judged[1]
+        scan, frame, variance = self.scan, self.frame, np.empty(len(self.h))
+        masks, priors = (self.used, scan.left_out, frame.coverage.predictable), frame.problem.priors
+        _find_variances(
+            scan.sigma, self.variances.of_row, *masks, priors.start, priors.stop, variance
+        )
+        return variance
 
     @cached_property
-    def _judged(self) -> tuple[Floats, Floats]:
-        scan, frame, rows = self.scan, self.frame, len(self.h)
-        variance, normalized = np.empty(rows), np.empty(rows)
-        masks, priors = (self.used, scan.left_out, frame.coverage.predictable), frame.problem.priors
-        figures = self.residual, scan.sigma, self.variances.of_row
-        _judge(*figures, *masks, priors.start, priors.stop, variance, normalized)
-        return variance, normalized
+    def normalized(self) -> Floats:
+        """Each residual over its deviation; zero where the row cannot be checked."""
+        normalize(self.residual, self.residual_variance, normalized := np.empty(len(self.h)))
+        return normalized
 
     def without_factor(self) -> "Solution":
         """Small enough to keep. Everything but `linear` and `warm` still works."""
         if self.converged:
             _ = self.variances
-        light = object.__new__(Solution)
-        vars(light).update(vars(self), linear=None)
-        return light
+        return amended(self, linear=None)
+
+
+def amended(original: Frozen, **changes: object) -> Frozen:
+    """A copy that keeps what is cached. `replace` would take as long as a small network's solve."""
+    copy = object.__new__(type(original))
+    object.__setattr__(copy, "__dict__", original.__dict__ | changes)
+    return copy
 
 
 @kernel
-def _judge(
-    residual: Floats,
+def _find_variances(
     sigma: Floats,
     fitted: Floats,
     used: Bools,
@@ -112,7 +116,6 @@ def _judge(
     points: int,
     constraints: int,
     variance: Floats,
-    normalized: Floats,
 ) -> None:
     for row in range(len(sigma)):
         own = sigma[row] * sigma[row]
@@ -121,5 +124,9 @@ def _judge(
             left_out[row] & ((row < points) | (row >= constraints))
         )
         variance[row] = omega if is_asked & predictable[row] & (omega > CHECKABLE * own) else np.inf
-    for row in range(len(sigma)):
+
+
+@kernel
+def normalize(residual: Floats, variance: Floats, normalized: Floats) -> None:
+    for row in range(len(residual)):
         normalized[row] = residual[row] / np.sqrt(variance[row]) if variance[row] < np.inf else 0.0

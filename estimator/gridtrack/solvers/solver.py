@@ -25,6 +25,9 @@ _MOST_WEIGHT_CHANGES = 2000  # before a factor is renewed to shed rounding
 # Across a branch. A transformer's shift is at most half a turn, so more is a turn too many.
 _WIDEST_ANGLE_RAD = 1.5 * np.pi
 
+# The number of nodes, the known columns, each terminal's node, and the closed and known branches.
+View = tuple[int, Bools, Ints, Bools, Bools]
+
 
 class _Rest(NamedTuple):
     value: Floats
@@ -102,17 +105,14 @@ class Solver:
     def solve(self, scan: Scan, start: Start | None = None) -> Solution:
         """The weighted least-squares optimum. A warm start that fails is followed by a cold one."""
         start = self._framed(scan, start)
-        return self.solve_posed(self.pose(scan, start.frame), start)
-
-    def pose(self, scan: Scan, frame: Frame) -> LeastSquares:
-        return LeastSquares(frame, scan, self.method, self.recover)
-
-    def solve_posed(self, problem: LeastSquares, start: Start) -> Solution:
-        """Likewise, from a start in the problem's own frame."""
+        problem = self.pose(scan, start.frame)
         solution = self._iterate(problem, start)
         if solution.converged or start.x is None:
             return solution
         return self._iterate(problem, solution.cold)
+
+    def pose(self, scan: Scan, frame: Frame) -> LeastSquares:
+        return LeastSquares(frame, scan, self.method, self.recover)
 
     def solve_exactly(self, solution: Solution) -> Solution:
         """The same optimum with a new factor, so that its variances are the true ones."""
@@ -198,16 +198,24 @@ def _is_a_state(problem: LeastSquares, end: Iterate) -> bool:
         return False  # as many equations as unknowns, and they have no solution
     if not end.converged or end.linear.factor.rank < frame.unknown_count:
         return False
+    return is_unwound(end.here.x, view_of(frame))
+
+
+def view_of(frame: Frame) -> View:
     model, coverage = frame.model, frame.coverage
-    branches = model.terminal_node, frame.closed, coverage.branch_known
-    return _is_unwound(end.here.x, model.node_count, coverage.known, *branches)
+    return (
+        model.node_count,
+        coverage.known,
+        model.terminal_node,
+        frame.closed,
+        coverage.branch_known,
+    )
 
 
 @kernel
-def _is_unwound(
-    x: Floats, nodes: int, known: Bools, node: Ints, closed: Bools, in_view: Bools
-) -> bool:
+def is_unwound(x: Floats, view: View) -> bool:
     """Whether magnitudes are positive, and no branch has a whole turn across it."""
+    nodes, known, node, closed, in_view = view
     for column in range(MAGNITUDE, WIDTH * nodes, WIDTH):
         if known[column] and not x[column] > 0:
             return False

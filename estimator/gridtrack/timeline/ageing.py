@@ -8,7 +8,7 @@ readings show, and when the diagnosis finds that the grid has moved on from it: 
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct
 from gridtrack.memory import Remembers
 from gridtrack.options import Options
 from gridtrack.timeline.latest import Latest
@@ -70,7 +70,7 @@ class Ageing(Remembers):
         """Learn from the readings that arrived, and sort the live ones into new and left over."""
         latest, options, movement, self._now = self._latest, self._options, 0.0, now
         if has_arrivals:
-            first, newest, told, believed, has_lapped = _learn(
+            first, newest, told, believed, has_lapped = _learn.call(
                 self._readings,
                 live,
                 blamed,
@@ -90,7 +90,7 @@ class Ageing(Remembers):
             self._doubt[lapsed], self._excused_at[lapsed], self._refuted[lapsed] = 0.0, np.inf, True
             if now > self._switched_at + options.fresh_for_s:
                 latest.outdated[self._on_change] = False
-        self.has_leftovers = _find_leftovers(
+        self.has_leftovers = _find_leftovers.call(
             live, latest.time, latest.outdated, self._scan_start, self.leftover
         )
         if movement:
@@ -141,7 +141,7 @@ class Ageing(Remembers):
 
     def note_agreement(self) -> None:
         """The scan was clean, so what it brought may be excused again."""
-        self._refuted &= ~self.new
+        _take_off.call(self._refuted, self.new)
 
     def size(self) -> Floats:
         """About how much each point would change if the grid's loading doubled."""
@@ -172,7 +172,7 @@ class Ageing(Remembers):
         return float(2 * np.sqrt(excess_sum / (self.size()[rows] ** 2 / usual)[kept].sum()))
 
 
-@kernel
+@Direct
 def _learn(
     readings: tuple[Floats, Floats, Floats, Bools, Bools, Bools, Bools],
     live: Bools,
@@ -223,7 +223,7 @@ def _learn(
     return first, newest, told, believed, laps > 0
 
 
-@kernel
+@Direct
 def _find_leftovers(
     live: Bools, time: Floats, outdated: Bools, start: float, leftover: Bools
 ) -> bool:
@@ -232,3 +232,9 @@ def _find_leftovers(
         leftover[row] = live[row] & ((time[row] < start) | outdated[row])
         count += leftover[row]
     return count > 0
+
+
+@Direct
+def _take_off(marks: Bools, which: Bools) -> None:
+    for row in range(len(marks)):
+        marks[row] &= ~which[row]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct, kernel
 from gridtrack.memory import Remembers
 from gridtrack.options import Options
 from gridtrack.timeline.door import (
@@ -85,19 +85,25 @@ class Clocks(Remembers):
         """Simulated and recorded times go forward in steps of any size."""
         return stamp < arrival - self.far_s
 
-    def give_times(self, arrived: Bools, held: Floats, voters: Callable[[], Bools]) -> float:
+    def give_times(
+        self, arrived: Bools, held: Floats, voters: Callable[[], Bools]
+    ) -> tuple[bool, bool, float]:
         """Put the times of a scan's readings into `held`, which has each point's last.
 
-        Return when a new run began to arrive, if the lead has just gone back; else NaN.
-        `voters` gives the points that are alive.
+        Return whether there are any; whether any is a point's first; and when a new run began to
+        arrive, if the lead has just gone back, else NaN. `voters` gives the points that are alive.
         """
-        if _take_vouched(arrived, self._door.table, held):
-            self._advance(arrived, held)
-            return math.nan
+        count, firsts, doubted, newest = _take_vouched.call(
+            arrived, self._door.table, held, self.lead, self._window_s
+        )
+        if not doubted:
+            if count:
+                self._advance(*newest)
+            return count > 0, firsts > 0, math.nan
         rows = arrived.nonzero()[0]
         held[rows], new_run_since = self._place(rows, held, voters())
         self.check_agreement()
-        return new_run_since
+        return True, firsts > 0, new_run_since
 
     def check_agreement(self) -> None:
         self.all_agree = bool((self._door.offset == self.lead).all())
@@ -117,7 +123,9 @@ class Clocks(Remembers):
             new_run_since = self._elect(rows, voters)
             by_point = np.full(len(held), np.nan)
             by_point[timed] = time[is_timed]
-            self._advance(~np.isnan(by_point), by_point)
+            self._advance(
+                *_newest(~np.isnan(by_point), by_point, door.table, self.lead, self._window_s)
+            )
         self.is_live = self._keeps_to_the_callers_clock()
         if len(untimed) and not untimed_first:
             time[~is_timed] = self._place_untimed(untimed)
@@ -149,8 +157,7 @@ class Clocks(Remembers):
             for one in np.unique(offset[is_off & self._has_held]).tolist()
         ]
 
-    def _advance(self, timed: Bools, time: Floats) -> None:
-        newest, arrival, stamp = _newest(timed, time, self._door.table, self.lead, self._window_s)
+    def _advance(self, newest: float, arrival: float, stamp: float) -> None:
         if newest >= self.anchor:
             self.anchor, self._anchor_arrival = newest, arrival
         if newest >= self.head:
@@ -250,15 +257,24 @@ class Clocks(Remembers):
         return float(door.late_since[restarted].min()) if restarted.any() else math.nan
 
 
-@kernel
-def _take_vouched(arrived: Bools, door: Floats, time: Floats) -> bool:
-    """If the caller vouches for all of the stamps, they are the times."""
-    stamp, offset, arrival, doubted = door[STAMP], door[OFFSET], door[ARRIVAL], 0
+@Direct
+def _take_vouched(
+    arrived: Bools, door: Floats, time: Floats, lead: float, window_s: float
+) -> tuple[int, int, int, tuple[float, float, float]]:
+    """If the caller vouches for all of the stamps, they are the times.
+
+    Return the counts of the readings, of points' first ones and of those in doubt; and `_newest`.
+    """
+    stamp, offset, arrival = door[STAMP], door[OFFSET], door[ARRIVAL]
+    count = firsts = doubted = 0
     for row in range(len(time)):
+        count, firsts = count + arrived[row], firsts + (arrived[row] & (time[row] == -np.inf))
         doubted += arrived[row] & (arrival[row] == arrival[row])
-    for row in range(0 if doubted else len(time)):
+    if doubted:
+        return count, firsts, doubted, (np.nan, np.nan, np.nan)
+    for row in range(len(time)):
         time[row] = stamp[row] + offset[row] if arrived[row] else time[row]
-    return not doubted
+    return count, firsts, doubted, _newest(arrived, time, door, lead, window_s)
 
 
 @kernel

@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import Direct, inlined, kernel, unsigned
+from gridtrack.compiled import Direct, inlined, unsigned
 from gridtrack.memory import Remembers
-from gridtrack.timeline.latest import put
+from gridtrack.timeline.latest import are_sound, put
 
 Line = tuple[float, float, float, float]  # head, lead, near_s and far_s, as in `Clocks`
 Tables = tuple[Floats, Floats, Bools]  # the door's, and the latest readings' numbers and flags
@@ -108,7 +108,7 @@ def take_one(
     return _take(point, value, stamp, sigma, good, tables)
 
 
-@kernel
+@Direct
 def take_many(
     point: Ints,
     value: Floats,
@@ -116,15 +116,24 @@ def take_many(
     sigma: Floats,
     good: Bools,
     untimed: float,
-    changed: Bools,
     tables: Tables,
-) -> tuple[int, float]:
-    """Likewise, with `untimed` for a missing stamp. Return the count, and the newest stamp."""
-    count, newest = 0, -math.inf
+    changed: Ints,
+) -> tuple[int, int, float]:
+    """Likewise, with `untimed` for a missing stamp. `changed` gets the points, once each.
+
+    Return how many those are, or -1 if any reading is unsound and none was taken; how many readings
+    were news; and the newest stamp.
+    """
+    if not are_sound(point, value, stamp, sigma, good, len(changed)):
+        return -1, 0, -math.inf
+    points, news, newest = 0, 0, -math.inf
+    changed[:] = 0
     for k in range(len(point)):
         row, at = unsigned(point[k]), untimed if math.isnan(stamp[k]) else stamp[k]
         if _take(row, value[k], at, sigma[k], good[k], tables):
-            changed[row], count = True, count + 1
+            changed[row], news = 1, news + 1
         if at > newest:
             newest = at
-    return count, newest
+    for row in range(len(changed)):
+        changed[unsigned(points)], points = row, points + changed[row]
+    return points, news, newest

@@ -3,11 +3,14 @@
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct, kernel
 from gridtrack.options import Options
 from gridtrack.timeline.latest import Latest
 
-_EXPIRED, _SUSPENDED, _AGEING, _AWAITED, _ON_CHANGE, _HOLDS, _IS_FORECAST = range(7)
+_EXPIRED, _SUSPENDED, _AGEING, _AWAITED, _ON_CHANGE, _HOLDS, _IS_FORECAST, _HAS_PULSE = range(8)
+# The readings' times, and whether they are given up and good; each point's source; the flags; since
+# when each is awaited; and work space.
+_Tables = tuple[Floats, Bools, Bools, Ints, Bools, Floats, Floats]
 
 
 class Expiry:
@@ -17,8 +20,8 @@ class Expiry:
         self, latest: Latest, on_change: Bools, holds: Bools, source: Ints, options: Options
     ) -> None:
         """`holds` marks the values that stand until the next; `source` numbers each one's label."""
-        self._latest, self._source, self._after_s = latest, source, float(options.stale_after_s)
-        self._flags = flags = np.zeros((7, len(source)), np.bool_)
+        self._after_s = float(options.stale_after_s)
+        self._flags = flags = np.zeros((8, len(source)), np.bool_)
         flags[_ON_CHANGE], flags[_HOLDS], flags[_IS_FORECAST] = (
             on_change,
             holds,
@@ -30,30 +33,39 @@ class Expiry:
         self.awaited: Bools = flags[_AWAITED]
         self.awaited_since = np.full(len(source), np.inf)  # stands in for a first reading's time
         self.count, self.next = 0, np.inf  # how many have expired, and when the next will
-        self._heard, self._on_change = np.empty(len(source)), on_change.nonzero()[0]
-        if len(rows := self._on_change):
-            shares_a_link = np.isin(source[rows], source[~on_change]) & (source[rows] >= 0)
-            self._has_pulse = shares_a_link & ~holds[rows]
+        if on_change.any():
+            flags[_HAS_PULSE] = np.isin(source, source[~on_change]) & (source >= 0) & ~holds
+        held = latest.time, latest.given_up, latest.good
+        self._tables = *held, source, flags, self.awaited_since, np.empty(2 * len(source) + 1)
 
     def update(self, now: float, head: float) -> None:
-        latest, heard = self._latest, self._heard
-        _last_heard(latest.time, head, self.awaited_since, heard)
-        if len(rows := self._on_change):  # heard with the rest of their source, or else for ever
-            of_source = np.full(self._source.max() + 2, -np.inf)
-            np.maximum.at(of_source, self._source, heard)
-            since = np.where(self._has_pulse, of_source[self._source[rows]], np.inf)
-            heard[rows] = np.where(latest.time[rows] > -np.inf, since, heard[rows])
-        self.count, self.next = _expire(
-            heard, latest.given_up, latest.good, self._after_s, now, self._flags
-        )
+        self.count, self.next = _update.call(now, head, self._after_s, self._tables)
 
 
-@kernel
-def _last_heard(time: Floats, head: float, awaited_since: Floats, heard: Floats) -> None:
-    head = head if head > -np.inf else np.inf
+@Direct
+def _update(now: float, head: float, after_s: float, tables: _Tables) -> tuple[int, float]:
+    time, given_up, good, source, flags, awaited_since, work = tables
+    heard, head, on_change = work[: len(time)], head if head > -np.inf else np.inf, 0
     for row in range(len(time)):
         awaited_since[row] = since = head if head < awaited_since[row] else awaited_since[row]
         heard[row] = time[row] if time[row] > -np.inf else since
+        on_change += flags[_ON_CHANGE, row]
+    if on_change:
+        _hear_with_their_source(time, source, flags, heard, work[len(time) :])
+    return _expire(heard, given_up, good, after_s, now, flags)
+
+
+@kernel
+def _hear_with_their_source(
+    time: Floats, source: Ints, flags: Bools, heard: Floats, of_source: Floats
+) -> None:
+    """An on-change point is heard with the rest of its source, or else for ever."""
+    of_source[:] = -np.inf
+    for row in range(len(time)):
+        of_source[source[row]] = max(of_source[source[row]], heard[row])
+    for row in range(len(time)):
+        if flags[_ON_CHANGE, row] and time[row] > -np.inf:
+            heard[row] = of_source[source[row]] if flags[_HAS_PULSE, row] else np.inf
 
 
 @kernel

@@ -66,7 +66,7 @@ class Latest(Remembers):
         return self.points.offset_pu + self.sent * self.points.to_pu - self.value
 
     def check(self, readings: Readings) -> None:
-        if _are_sound(*readings.columns, len(self.time)):
+        if are_sound(*readings.columns, len(self.time)):
             return
         if not 0 <= readings.point.min() <= readings.point.max() < len(self.time):
             raise InputError("a reading's point index is outside the points table")
@@ -81,7 +81,7 @@ class Latest(Remembers):
 
 
 @kernel
-def _are_sound(
+def are_sound(
     point: Ints, value: Floats, time: Floats, sigma: Floats, good: Bools, count: int
 ) -> bool:
     faults = 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct
 from gridtrack.errors import InputError, suggestion
 from gridtrack.memory import Match, Memory, Remembers
 from gridtrack.model.points import Points
@@ -22,7 +22,6 @@ from gridtrack.timeline.readings import Readings
 from gridtrack.timeline.scan_rules import OpenScan, extend_scan
 from gridtrack.timeline.switches import Report, SwitchDoor
 
-_ALL = slice(None)
 EXPIRY_SLACK_S = 0.5  # lets points that fell silent together expire together
 
 
@@ -44,6 +43,7 @@ class Timeline(Remembers):
         self.scan = OpenScan(~self.on_change, options)
         self.ageing = Ageing(self.latest, self.on_change, options)
         self._tables = self._door.table, self.latest.numbers, self.latest.flags
+        self._changed = np.empty(count, np.int64)
         self.now = -math.inf  # the time that readings were last aged to
         self.skipped = 0
         self._filling_until, self._was_cut_short = -math.inf, False
@@ -86,13 +86,16 @@ class Timeline(Remembers):
         return True
 
     def put_many(self, readings: Readings) -> Ints:
-        """Likewise. Return the points that changed, once each."""
-        self.latest.check(readings)
-        changed = np.zeros(len(self.expired), np.bool_)
-        count, newest = take_many(*readings.columns, self.newest_stamp, changed, self._tables)
-        self.skipped += len(readings.point) - count
-        self._newest_stamp = max(self._newest_stamp, newest)
-        return changed.nonzero()[0]
+        """Likewise. Return the points that changed, once each; that holds until the next call."""
+        points, news, newest = take_many.call(
+            *readings.columns, self.newest_stamp, self._tables, self._changed
+        )
+        if points < 0:
+            self.latest.check(readings)
+        self.skipped += len(readings.point) - news
+        if newest > self._newest_stamp:
+            self._newest_stamp = newest
+        return self._changed[:points]
 
     def extend(
         self, readings: Readings, arrival: Floats, waited: bool, start: int
@@ -108,15 +111,15 @@ class Timeline(Remembers):
         self._was_cut_short = closes and stop < len(readings)
         return stop, changed.nonzero()[0], closes
 
-    def stamps(self, rows: Ints | slice = _ALL) -> Floats:
-        """The time of these points' readings on the lead clock; NaN before the first."""
+    def stamps(self) -> Floats:
+        """The time of each point's reading on the lead clock; NaN before the first."""
         door, latest, lead = self._door, self.latest, self.clocks.lead
         stamps = np.empty(len(latest.time))
-        if _stamps(door.table, latest.time, latest.arrived, lead, stamps):
+        if _stamps.call(door.table, latest.time, latest.arrived, lead, stamps):
             is_untimed = latest.arrived & (door.manner >= UNTIMED) & (door.manner != WAITED)
             stamps[is_untimed] = self.clocks.present(door.arrival[is_untimed]) - lead
             stamps[stamps == -np.inf] = np.nan
-        return stamps[rows]
+        return stamps
 
     def admit_switch(
         self, switch: int, closed: bool | None, stamp: float, arrival: float, waited: bool
@@ -142,7 +145,7 @@ class Timeline(Remembers):
 
     def note_setting(self, row: int) -> None:
         """Likewise for a tap or a shunt that has moved."""
-        time = float(self.stamps(np.array([row])).item()) + self.clocks.lead
+        time = float(self.stamps()[row]) + self.clocks.lead
         self.note_switching(Report(None, time, time, True))
 
     def close(
@@ -154,9 +157,10 @@ class Timeline(Remembers):
         """
         latest, clocks = self.latest, self.clocks
         head_before, stamp_before = clocks.head, clocks.head_stamp
-        arrivals, has_newcomers = _count_arrivals(latest.arrived, latest.time)
-        if arrivals:
-            new_run_since = clocks.give_times(latest.arrived, latest.time, self._voters)
+        has_arrivals, has_newcomers, new_run_since = clocks.give_times(
+            latest.arrived, latest.time, self._voters
+        )
+        if has_arrivals:
             if has_newcomers and math.isfinite(head_before) and math.isfinite(clocks.head_arrival):
                 self._filling_until = clocks.head + self._options.longest_scan_s
             elif has_newcomers and self._was_cut_short:
@@ -171,7 +175,7 @@ class Timeline(Remembers):
         self.now = self.now if math.isfinite(self.now) else 0.0
         self.expiry.update(self.now, clocks.head)
         new = latest.arrived.copy()
-        self.ageing.close_scan(self.expiry.ageing, blamed, self.now, arrivals > 0)
+        self.ageing.close_scan(self.expiry.ageing, blamed, self.now, has_arrivals)
         self._newest_stamp = -math.inf
         return new
 
@@ -183,7 +187,7 @@ class Timeline(Remembers):
     @property
     def is_uneventful(self) -> bool:
         """Whether time gives no cause for an alarm or a note."""
-        return self.clocks.all_agree and not (self.expiry.count or self.notes())
+        return self.clocks.all_agree and not (self.expiry.count or (self._new_run and self.notes()))
 
     def begin_scan(self) -> None:
         """Wait for the live points, until the next of them expires or an excuse lapses."""
@@ -255,16 +259,7 @@ class Timeline(Remembers):
         self.clocks.check_agreement()
 
 
-@kernel
-def _count_arrivals(arrived: Bools, time: Floats) -> tuple[int, bool]:
-    """Also whether any is a point's first."""
-    count = firsts = 0
-    for row in range(len(time)):
-        count, firsts = count + arrived[row], firsts + (arrived[row] & (time[row] == -np.inf))
-    return count, firsts > 0
-
-
-@kernel
+@Direct
 def _stamps(door: Floats, time: Floats, arrived: Bools, lead: float, stamps: Floats) -> bool:
     """Return whether any reading belongs to the open scan."""
     stamp, offset, open_ones = door[STAMP], door[OFFSET], 0

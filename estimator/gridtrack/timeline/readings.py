@@ -9,6 +9,9 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.errors import InputError
 from gridtrack.timeline.stamps import parse_times
 
+_COLUMNS = "point", "value", "time", "sigma", "good"
+_TYPES = np.int64, np.float64, np.float64, np.float64, np.bool_
+
 
 @dataclass(frozen=True, eq=False)
 class Readings:
@@ -19,6 +22,14 @@ class Readings:
     time: Floats  # Unix seconds; NaN: none was given
     sigma: Floats  # NaN: the points table's
     good: Bools  # false: flagged bad by its source, which takes the point out of the estimate
+
+    def __post_init__(self) -> None:
+        """Kernels rely on the columns' types and lengths."""
+        columns = [np.ascontiguousarray(*pair) for pair in zip(self.columns, _TYPES, strict=True)]
+        if len({column.shape for column in columns}) > 1 or columns[0].ndim > 1:
+            raise InputError("the columns of readings need one length")
+        writable = (one if one.flags.writeable else one.copy() for one in columns)
+        vars(self).update(zip(_COLUMNS, writable, strict=True))
 
     @classmethod
     def of(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct, kernel
 from gridtrack.memory import Match, Memory, Remembers
 from gridtrack.options import Options
 from gridtrack.timeline.door import (
@@ -41,7 +41,7 @@ class OpenScan(Remembers):
 
     def begin(self, awaited: Bools, expiry: float) -> None:
         """Start the next. At `expiry`, by the caller's clock, one closes even if nothing came."""
-        _begin(self.state, self.reported, self.awaited, awaited, expiry, self._window_s)
+        _begin.call(self.state, self.reported, self.awaited, awaited, expiry, self._window_s)
 
     @property
     def is_open(self) -> bool:
@@ -76,7 +76,7 @@ class OpenScan(Remembers):
         self.state[_MISSING] = np.count_nonzero(self.awaited & ~self.reported)
 
 
-@kernel
+@Direct
 def _begin(
     scan: Floats, reported: Bools, awaited: Bools, alive: Bools, expiry: float, window_s: float
 ) -> None:

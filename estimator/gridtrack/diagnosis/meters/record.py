@@ -7,7 +7,7 @@ run ends when the last report alone says more.
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct
 from gridtrack.diagnosis.meters.identify import likeness_to
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
 from gridtrack.diagnosis.prices import (
@@ -69,7 +69,9 @@ class Record(Remembers):
             price[len(allowance) :] = np.inf
         elif self._carries:
             price, runs = price.copy(), (self._sum, self._variance_with_next(solution), self._run)
-            _lower_prices(ageing.new, *runs, solution.residual, self._limits.sure.residual, price)
+            _lower_prices.call(
+                ageing.new, *runs, solution.residual, self._limits.sure.residual, price
+            )
         limit = price
         if len(self._forecasts):  # with equal evidence, the forecast is the one that is wrong
             price = price.copy()
@@ -156,7 +158,7 @@ class Record(Remembers):
         """Add the new readings' residuals to their runs."""
         if self._carries and solution.converged:
             reports = new & ~solution.problem.points.forecast, solution.normalized
-            _carry(
+            _carry.call(
                 *reports, self._variance_with_next(solution), self._sum, self._variance, self._run
             )
 
@@ -187,7 +189,7 @@ class Record(Remembers):
         return float(due.max(initial=-np.inf)) + options.longest_scan_s
 
 
-@kernel
+@Direct
 def _lower_prices(
     new: Bools,
     total: Floats,
@@ -204,7 +206,7 @@ def _lower_prices(
         price[row] = min(max(needed * needed, AGREES) if goes_on else np.inf, price[row])
 
 
-@kernel
+@Direct
 def _carry(
     new: Bools, normalized: Floats, with_next: Floats, total: Floats, variance: Floats, run: Floats
 ) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats
-from gridtrack.compiled import kernel
+from gridtrack.compiled import Direct
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.meters.identify import Suspect, closest_rival, identify
 from gridtrack.diagnosis.prices import (
@@ -57,7 +57,7 @@ class Screen:
     def is_clean(self, solution: Solution, margin: float = 1.0) -> bool:
         if not (solution.converged and self.objective_passes(solution)):
             return False
-        return not _any_over(solution.normalized, solution.used, self.limit, margin)
+        return not _any_over.call(solution.normalized, solution.used, self.limit, margin)
 
     def judged(self, solution: Solution) -> Solution:
         """One that fails, or nearly, gets the full model's factor at the optimum."""
@@ -177,7 +177,7 @@ class Screen:
         return rescued if rescued.converged else failed
 
 
-@kernel
+@Direct
 def _any_over(normalized: Floats, used: Bools, limit: Floats, margin: float) -> bool:
     count = 0
     for row in range(len(used)):

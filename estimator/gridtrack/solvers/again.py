@@ -1,0 +1,72 @@
+"""A solved problem again with other values: one compiled call, for as long as its factor serves."""
+
+import numpy as np
+
+from gridtrack.arrays import Floats
+from gridtrack.compiled import Direct
+from gridtrack.solvers.descent import CONVERGED, Preconditioner, Rules, descend
+from gridtrack.solvers.least_squares import Target
+from gridtrack.solvers.newton import FIRST_PATIENCE, preconditioner
+from gridtrack.solvers.problem import Room
+from gridtrack.solvers.solution import Solution, amended, normalize
+from gridtrack.solvers.solver import Solver, View, is_unwound, view_of
+from gridtrack.solvers.start import Start
+
+# What `descend` needs, what a state is checked against, and the residuals' variances.
+_Fixed = tuple[Target, Preconditioner, Rules, Room, View, Floats]
+
+
+class Again:
+    """The solution must have converged, with every bus energised."""
+
+    def __init__(self, solver: Solver, solution: Solution) -> None:
+        self._solver, self.linear, self._fixed = solver, solution.linear, None
+        frame, model = solution.frame, solution.model
+        # Angles and currents pose another problem with every value.
+        is_plain = not (len(model.wrapped_rows) or len(model.current_rows))
+        if is_plain and solution.method == "full" and solution.dof > 0:
+            target = solver.pose(solution.scan, frame).target
+            rules = FIRST_PATIENCE, False, frame.leaves, frame.factored_branches
+            for_descent = target, preconditioner(self.linear), rules, frame.problem.room
+            self._fixed = *for_descent, view_of(frame), solution.residual_variance
+
+    def solve(self, last: Solution, value: Floats, start: Start) -> Solution:
+        """`last` is the first solution, or one that came from here and has its factor."""
+        scan = amended(last.scan, value=value)
+        if self._fixed and start.linear is self.linear and start.x is not None:
+            x, shift, rows = start.x.copy(), last.shift.copy(), len(value)
+            h, residual, normalized = np.empty(rows), np.empty(rows), np.empty(rows)
+            objective = _solve.call(self._fixed, value, x, shift, h, residual, normalized)
+            if objective >= 0:
+                return amended(
+                    last,
+                    scan=scan,
+                    x=x,
+                    shift=shift,
+                    h=h,
+                    residual=residual,
+                    objective=objective,
+                    normalized=normalized,
+                )
+            start = start._replace(x=x, shift=shift, linear=None)
+        return self._solver.solve(scan, start)
+
+
+@Direct
+def _solve(
+    fixed: _Fixed,
+    value: Floats,
+    x: Floats,
+    shift: Floats,
+    h: Floats,
+    residual: Floats,
+    normalized: Floats,
+) -> float:
+    """Return J; or -1 where `x` has got as far as this factor can take it."""
+    (equations, _, weight, first, angles, bends), factor, rules, room, view, variance = fixed
+    target = equations, value, weight, first, angles, bends
+    outcome, objective, _, _ = descend(x, h, residual, shift, target, factor, x[:0], rules, room)
+    if outcome != CONVERGED or not is_unwound(x, view):
+        return -1.0
+    normalize(residual, variance, normalized)
+    return objective
