@@ -9,6 +9,8 @@ from typing import Any, Generic, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from gridtrack.arrays import Floats, Ints
 
@@ -95,6 +97,22 @@ class Direct(Generic[Function]):
 unsigned = cast(Callable[[object], int], numba.uint64)
 
 
+def _two_way(name: str) -> Callable[[float, float], float]:
+    def define(_: Any, one: Any, other: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            number = arguments[0].type
+            kind = ir.FunctionType(number, [number, number])
+            return builder.call(builder.module.declare_intrinsic(name, [number], kind), arguments)
+
+        return numba.float64(numba.float64, numba.float64), generate
+
+    return cast(Callable[[float, float], float], intrinsic(define))
+
+
+# As `max` and `min`, but a NaN wins, and a loop that keeps a running one can be vectorised.
+greater, lesser = _two_way("llvm.maximum"), _two_way("llvm.minimum")
+
+
 @allocating
 def filled(count: int, value: int) -> Ints:
     """For a kernel: this compiles far sooner than `np.full`."""
@@ -111,3 +129,13 @@ def inner(one: Floats, other: Floats) -> float:
     for k in range(len(one)):
         total += one[k] * other[k]
     return total
+
+
+@kernel
+def fill_with_signs(sigma: Floats, noises: Floats) -> None:
+    """±σ by the high bits of Knuth's 64-bit congruential generator, the same every time."""
+    state = unsigned(0)
+    for line in range(len(noises)):
+        for row in range(len(sigma)):
+            state = state * unsigned(6364136223846793005) + unsigned(1442695040888963407)
+            noises[line, row] = sigma[row] if state >> unsigned(63) else -sigma[row]

@@ -40,5 +40,9 @@ def warm_up() -> None:
     for scan in range(2, 3 + BLOCK_REPORTS):  # a whole block for the learner
         tracker.take(Readings.of(np.arange(len(points)), values + 1e-4 * scan, scan))
         tracker.settle()
+    spoilt = values + 50.0 * np.isin(points.ids, ["p1", "q4"])  # so that every rival is heard
+    estimate(network, points, dict(zip(points.ids, spoilt, strict=True)))
+    at_buses = points.traits.at_bus.nonzero()[0]  # these alone need a flat start
+    estimate(network, points, {points.ids[row]: values[row] for row in at_buses})
     observe(network, points)
     estimate(network, points, dict(zip(points.ids, values, strict=True)), method="decoupled")

@@ -14,6 +14,7 @@ def estimate(
 ) -> Estimate:
     """Estimate the state from readings by point id, screened for bad data and wrong switches."""
     tracker = Tracker(network, points, **options)
+    tracker._settler.learner = None  # one scan teaches nothing
     tracker.store(readings)
     return tracker.settle()
 

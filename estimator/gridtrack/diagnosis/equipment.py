@@ -19,6 +19,7 @@ from gridtrack.diagnosis.prices import (
     LARGEST_SHIFT_RAD,
     LARGEST_TAP_MOVE,
     MOVED_GRID_METERS,
+    ROUGH_SHARE,
     SEVERAL,
     SWITCH_PRICE,
     TIE,
@@ -69,12 +70,13 @@ class Equipment:
             (w, e) for w in wanted for e in elements[w][self._adjustable[w][elements[w]]].tolist()
         ]
 
-    def likely(self, evidence: Evidence) -> list[Key]:
+    def likely(self, evidence: Evidence, least_gain: float = 0.0) -> list[Key]:
         """From the whole network, since a wrong reactance can show anywhere round its loop."""
-        gains = [evidence.rough_gains(what) * self._adjustable[what] for what in PARAMETERS]
+        gains = [evidence.rough_test(what)[1] * self._adjustable[what] for what in PARAMETERS]
         ends = np.cumsum([len(one) for one in gains])
         best = np.argsort(-(joined := np.concatenate(gains)))[: BEAM + SEVERAL]
-        kinds = np.searchsorted(ends, best := best[joined[best] > 1], "right").tolist()
+        best = best[joined[best] > max(1.0, ROUGH_SHARE * least_gain)]
+        kinds = np.searchsorted(ends, best, "right").tolist()
         return [
             (PARAMETERS[k], int(at - ends[k] + len(gains[k])))
             for k, at in zip(kinds, best, strict=True)
@@ -139,12 +141,14 @@ class Equipment:
         solution, limits, score = evidence.solution, hearing.screen.limits, evidence.score
         # What one meter explains, a line parameter is too dear for.
         is_lone = hearing.blamed == 1
-        rows = np.argsort(-score)[:FEW].tolist()
-        keys = self.near(solution, rows, SETTINGS) if is_lone else self.likely(evidence)
         least = max(limits.sure.residual, WORTH_A_TRIAL * score.max(initial=0.0) * is_lone)
         is_left = not hearing.screen.objective_passes(hearing.by_meters.solution)
         if hearing.blamed >= SEVERAL or is_left:  # below this, it is only one of a crowd
             least = max(least, CROWD_SHARE * (evidence.objective - solution.dof))
+        if is_lone:
+            keys = self.near(solution, np.argsort(-score)[:FEW].tolist(), SETTINGS)
+        else:
+            keys = self.likely(evidence, least)
         tests = evidence.likeliest(keys)
         ranked = list(tests)[:FEW]
         for key in ranked:

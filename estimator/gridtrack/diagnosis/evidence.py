@@ -10,15 +10,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gridtrack.arrays import Floats
-from gridtrack.compiled import inner
-from gridtrack.diagnosis.effects import effect_of
+from gridtrack.compiled import fill_with_signs, inner, kernel, unsigned
+from gridtrack.diagnosis.effects import effects_on
 from gridtrack.diagnosis.prices import BEAM, CONSTRAINT_CHECKABLE
+from gridtrack.givens.substitute import Matrix, add_transposed
 from gridtrack.solvers.linearisation import CHECKABLE
 from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
 from gridtrack.solvers.solution import Solution
+
+_ONE = np.ones(1)
 
 
 class Test(NamedTuple):
@@ -51,7 +53,6 @@ class Evidence:
             self.residual -= linear.factor.times(linear.solution()) * used
         self.variance = np.where(used, solution.residual_variance, np.inf)
         self._columns: dict[int, Floats] = {}
-        self._effects: dict[str, sparse.csc_array[np.float64]] = {}
         # A constraint's variance is a tiny difference that needs its own walk, so only the most
         # strained ones get one.
         held = constraints.start + used[constraints].nonzero()[0]
@@ -81,10 +82,9 @@ class Evidence:
         """By row: the cos² between its direction and this row's."""
         return np.square(self.column(row)) / self.variance / float(self.variance[row])
 
-    def effect(self, what: str) -> "sparse.csc_array[np.float64]":
-        if what not in self._effects:
-            self._effects[what] = effect_of(self.solution, what)
-        return self._effects[what]
+    @cached_property
+    def effects(self) -> dict[str, Matrix]:
+        return effects_on(self.solution)
 
     def direction(self, key: tuple[str, int]) -> Floats:
         """By row: what a unit of a parameter, or of a meter's bias or gain, adds to it."""
@@ -92,9 +92,8 @@ class Evidence:
         if what in ("bias", "gain"):
             direction[element] = self.solution.h[element] if what == "gain" else 1.0
         else:
-            effect = self.effect(what)
-            own = slice(effect.indptr[element], effect.indptr[element + 1])
-            direction[effect.indices[own]] = effect.data[own]
+            indptr, rows, data = self.effects[what]
+            add_transposed((indptr[element:], rows, data), _ONE, direction)
         return direction
 
     def test_of(self, keys: list[tuple[str, int]]) -> Test:
@@ -107,35 +106,31 @@ class Evidence:
 
     def left_by(self, change: Floats) -> Floats:
         """The residuals that a change of the readings leaves."""
-        linear, pull = self.solution.linear, self.solution.weight * change
-        fitted = linear.factor.times(linear.solve(linear.factor.times_transposed(pull)))
-        return (change - fitted) * self.solution.used
+        return np.asarray(self.solution.linear.left_by(change[None], self.solution.weight)[0])
 
     @cached_property
     def _probes(self) -> Floats:
-        """The weighted residuals of a few made-up clean scans."""
-        sigma, random = self.solution.scan.sigma, np.random.default_rng(0)
-        noises = sigma * random.choice([-1.0, 1.0], (BEAM, len(sigma)))
-        return np.array([self.left_by(noise) for noise in noises]) * self.solution.weight
+        """By row: its weighted residuals in a few made-up clean scans, and last in this one."""
+        solution, noises = self.solution, np.empty((BEAM, len(self.residual)))
+        fill_with_signs(solution.scan.sigma, noises)
+        probes = np.empty((len(self.residual), BEAM + 1))
+        probes[:, :BEAM] = solution.linear.left_by(noises, solution.weight).T
+        probes[:, BEAM] = self.residual
+        return np.multiply(probes, solution.weight[:, None], probes)
 
-    def rough_information(self, what: str) -> Floats:
-        """F for every branch or bus at once, from how its multiplier varies with noise."""
-        return np.asarray((np.asarray(self.effect(what).T @ self._probes.T) ** 2).mean(axis=1))
-
-    def rough_gains(self, what: str) -> Floats:
-        multipliers = np.asarray(self.effect(what).T @ (self.solution.weight * self.residual))
-        # One that the state absorbs has only rounding for its information.
-        return np.asarray(multipliers**2 / (self.rough_information(what) + CHECKABLE))
+    def rough_test(self, what: str) -> tuple[Floats, Floats]:
+        """F and the gain for every branch or bus, from how its multiplier varies with noise."""
+        information, gains = np.empty((2, len(self.effects[what][0]) - 1))
+        _test_roughly(self.effects[what], self._probes, information, gains, np.empty(BEAM + 1))
+        return information, gains
 
     def test(self, directions: Floats) -> Test:
         """`directions` has a line for each, by row. Each costs one solve."""
-        solution, pulls = self.solution, directions * self.solution.weight
-        traces = np.array([self.left_by(direction) for direction in directions])
-        multipliers = np.einsum("kn,n", pulls, self.residual)
-        covariance = np.einsum("kn,jn,n", traces, traces, solution.weight)
-        # Judged against what the rows would show if nothing absorbed it.
-        pulls[:, solution.problem.constraints] *= CONSTRAINT_TIGHTNESS**2
-        whole = np.einsum("kn,kn->k", pulls, directions)
+        solution, count = self.solution, len(directions)
+        traces = solution.linear.left_by(directions, solution.weight)
+        multipliers, whole, covariance = np.empty(count), np.empty(count), np.empty((count, count))
+        rows = solution.weight, self.residual, solution.problem.constraints.start
+        _sum_up(directions, traces, *rows, multipliers, whole, covariance)
         scale = np.divide(1, np.sqrt(whole), np.zeros(len(whole)), where=whole > 0)
         values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
         kept = vectors[:, values > CHECKABLE] * scale[:, None]
@@ -146,3 +141,46 @@ class Evidence:
         cosine = float(np.sqrt(min(gain / self.objective, 1))) if gain > 0 else 0.0
         sized = multipliers / np.sqrt(own), size, np.sqrt(inverse.diagonal())
         return Test(gain, cosine, *sized, traces, multipliers * np.isfinite(own), covariance)
+
+
+@kernel
+def _sum_up(
+    directions: Floats,
+    traces: Floats,
+    weight: Floats,
+    residual: Floats,
+    first_constraint: int,
+    multipliers: Floats,
+    whole: Floats,
+    covariance: Floats,
+) -> None:
+    """`whole` is what the rows would show of a direction if nothing absorbed it."""
+    for one in range(len(directions)):
+        multiplier = squares = 0.0
+        for row in range(len(weight)):
+            pull = directions[one, row] * weight[row]
+            share = 1.0 if row < first_constraint else CONSTRAINT_TIGHTNESS**2
+            multiplier += pull * residual[row]
+            squares += pull * directions[one, row] * share
+        multipliers[one], whole[one] = multiplier, squares
+        for other in range(one + 1):
+            total = 0.0
+            for row in range(len(weight)):
+                total += traces[one, row] * traces[other, row] * weight[row]
+            covariance[one, other] = covariance[other, one] = total
+
+
+@kernel
+def _test_roughly(
+    effect: Matrix, probes: Floats, information: Floats, gains: Floats, multipliers: Floats
+) -> None:
+    indptr, rows, data = effect
+    for element in range(len(gains)):
+        multipliers[:] = 0.0
+        for entry in range(indptr[element], indptr[element + 1]):
+            size, row = data[entry], unsigned(rows[entry])
+            for probe in range(BEAM + 1):
+                multipliers[probe] += size * probes[row, probe]
+        information[element] = inner(multipliers[:BEAM], multipliers[:BEAM]) / BEAM
+        # One that the state absorbs has only rounding for its information.
+        gains[element] = multipliers[BEAM] ** 2 / (information[element] + CHECKABLE)

@@ -19,6 +19,8 @@ def without_the_crowd(screen: Screen, before: Solution, verdict: Verdict) -> Ver
     fails = not verdict.kept and not screen.objective_passes(after)
     if not fails and len(newly) < SEVERAL:
         return None
+    if not len(newly):
+        return Verdict(after)
     score = after.normalized**2
     bulk = float(np.median(score[np.isfinite(after.residual_variance)])) / _MEDIAN_SCORE
     crowd = newly[score[newly] < 2 * screen.limits.residual * max(bulk, 1)]

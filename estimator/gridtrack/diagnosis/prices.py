@@ -52,7 +52,7 @@ VOLTAGE_PRIOR, FLOW_PRIOR = 1e2, 1e8  # variances, in pu and in a meter's: far w
 CUT_FLOW_DOUBT = 0.1  # of an unmetered flow out of the subnetwork, which the error has bent
 
 # Equipment.
-NUDGE = 1e-6  # of a parameter, for its derivative: far above rounding, far below any bend
+ROUGH_SHARE = 0.3  # a gain judged from 16 probes is under this share of the true one 1 in 100,000
 LARGEST_TAP_MOVE, LARGEST_SHIFT_RAD = 0.3, 1.0  # more than any changer's whole range
 
 # Bounds on the work of one scan.

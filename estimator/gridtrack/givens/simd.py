@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from gridtrack.arrays import Floats
@@ -47,6 +48,19 @@ def _store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(_ARRAY, types.int64, _LANES), generate
+
+
+def _prefetch(_: Any, array: Any, at: Any) -> Any:
+    """A hint that array[at] will be read soon. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        address, small = _address(context, builder, *arguments), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, small, small, small])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, small(0), small(3), small(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.none(_ARRAY, types.int64), generate
 
 
 def _combine(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
@@ -90,7 +104,7 @@ def _sum(_: Any, lanes: Any) -> Any:
     return types.float64(_LANES), generate
 
 
-load, store, combine = map(intrinsic, (_load, _store, _combine))
+load, store, prefetch, combine = map(intrinsic, (_load, _store, _prefetch, _combine))
 add_product, zeros, sum_of = map(intrinsic, (_add_product, _zeros, _sum))
 
 

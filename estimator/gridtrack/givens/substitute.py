@@ -3,12 +3,15 @@
 from gridtrack.arrays import Floats, Ints
 from gridtrack.compiled import inlined, kernel, unsigned
 from gridtrack.givens.dense import clear_lanes
-from gridtrack.givens.simd import LANES, add_product, combine, load, store, sum_of, zeros
+from gridtrack.givens.simd import LANES, add_product, combine, load, prefetch, store, sum_of, zeros
 from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PIVOTS, SIZE, U_AT
 
 Matrix = tuple[Ints, Ints, Floats]  # in compressed rows
 # Fronts, their columns, the pivot order, U, D, and room for one front's vector.
 Triangle = tuple[Ints, Ints, Ints, Floats, Floats, Floats]
+_AHEAD = (
+    1024  # entries of U. The processor does not foresee its short lines, least of all backward.
+)
 
 
 @inlined
@@ -28,6 +31,8 @@ def take_lines(
     U is zero up to its diagonal, and what lands past `size` is never read.
     """
     for lane in range((k + 1) // LANES * LANES, size, LANES):
+        prefetch(u, line + lane + _AHEAD)
+        prefetch(u, other + lane + _AHEAD)
         rest = combine(-one, load(u, line + lane), 1.0, load(work, at + lane))
         store(work, at + lane, combine(-two, load(u, other + lane), 1.0, rest))
 
@@ -68,6 +73,8 @@ def backward(triangle: Triangle, x: Floats) -> None:
             line, is_pair = fronts[front, U_AT] + k * size, k + 1 < pivots
             of_one, of_two = zeros(), zeros()
             for lane in range((k + 1) // LANES * LANES, size, LANES):
+                prefetch(u, line + lane - _AHEAD)
+                prefetch(u, line + size + lane - _AHEAD)
                 known = load(work, lane)
                 of_one = add_product(load(u, line + lane), known, of_one)
                 of_two = add_product(load(u, line + size * is_pair + lane), known, of_two)

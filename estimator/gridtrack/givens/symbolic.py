@@ -58,9 +58,14 @@ class Structure:
         return len(self.order)
 
 
-def analyse(indptr: Ints, indices: Ints, order: Ints) -> Structure:
-    """Analyse A, in compressed rows of which none is empty, for a given column order."""
-    tables = _analyse(indptr, indices, order)
+def analyse(
+    indptr: Ints, indices: Ints, order: Ints, outline: tuple[Ints, Ints] | None = None
+) -> Structure:
+    """Analyse A, in compressed rows of which none is empty, for a given column order.
+
+    It is quicker with an `outline`: fewer rows, which give AᵀA the same pattern.
+    """
+    tables = _analyse(indptr, indices, order, *(outline or (indptr, indices)))
     fronts = tables[1]
     return Structure(indptr, indices, *tables, int(fronts[:, SIZE].max()), _place_on_stack(fronts))
 
@@ -85,10 +90,10 @@ def in_pairs(blocks: Structure) -> Structure:
 
 @allocating
 def _analyse(
-    indptr: Ints, indices: Ints, given: Ints
+    indptr: Ints, indices: Ints, given: Ints, outline_indptr: Ints, outline_indices: Ints
 ) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints, Ints]:
     count, row_count = len(given), len(indptr) - 1
-    leader, starts, leaders = _by_column(indptr, indices, given)
+    starts, leaders = _by_column(outline_indptr, outline_indices, given)
     tree, length, none = _elimination_tree(starts, leaders), filled(count, 0), filled(count, -1)
     _trace_patterns(tree, starts, leaders, none, length, none[:0])
     place = _postorder(tree, length)
@@ -97,7 +102,7 @@ def _analyse(
         order[place[old]], size[place[old]] = given[old], length[old]
         parent[place[old]] = place[tree[old]] if tree[old] >= 0 else -1
     fronts, front_of_pivot = _form_fronts(parent, size)
-    leader, starts, leaders = _by_column(indptr, indices, order)
+    starts, leaders = _by_column(outline_indptr, outline_indices, order)
 
     columns, write_at = filled(fronts[-1, COLUMNS_AT], 0), none
     for front in range(len(fronts) - 1):
@@ -108,7 +113,9 @@ def _analyse(
     _trace_patterns(parent, starts, leaders, write_at, filled(count, 0), columns)
 
     rows, front_of_row, row_at = filled(row_count, 0), filled(row_count, 0), filled(count + 1, 0)
+    leader, pivot_of = filled(row_count, 0), _inverse(order)
     for row in range(row_count):
+        leader[row] = _first_pivot(indptr, indices, row, pivot_of)
         front_of_row[row] = front_of_pivot[leader[row]]
         row_at[leader[row] + 1] += 1
     for pivot in range(count):
@@ -123,27 +130,37 @@ def _analyse(
 
 
 @allocating
-def _by_column(indptr: Ints, indices: Ints, order: Ints) -> tuple[Ints, Ints, Ints]:
-    """Each row's first pivot, and those grouped by every pivot that the row touches."""
-    count = len(order)
-    starts, pivot_of = filled(count + 2, 0), filled(count, 0)
-    for pivot in range(count):
-        pivot_of[order[pivot]] = pivot
+def _inverse(order: Ints) -> Ints:
+    place = np.empty(len(order), np.int64)
+    for at, item in enumerate(order):
+        place[item] = at
+    return place
+
+
+@inlined
+def _first_pivot(indptr: Ints, indices: Ints, row: int, pivot_of: Ints) -> int:
+    first = len(pivot_of)
+    for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+        first = min(first, pivot_of[unsigned(indices[entry])])
+    return first
+
+
+@allocating
+def _by_column(indptr: Ints, indices: Ints, order: Ints) -> tuple[Ints, Ints]:
+    """The rows' first pivots, grouped by every pivot that the row touches."""
+    starts, pivot_of = filled(len(order) + 2, 0), _inverse(order)
     for column in indices:
         starts[pivot_of[column] + 2] += 1
-    for pivot in range(count):
+    for pivot in range(len(order)):
         starts[pivot + 2] += starts[pivot + 1]
-    leader, leaders = np.empty(len(indptr) - 1, np.int64), np.empty(len(indices), np.int64)
-    for row in range(len(leader)):
-        first = count
-        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
-            first = min(first, pivot_of[unsigned(indices[entry])])
-        leader[row] = first
+    leaders = np.empty(len(indices), np.int64)
+    for row in range(len(indptr) - 1):
+        first = _first_pivot(indptr, indices, row, pivot_of)
         for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
             after = unsigned(pivot_of[unsigned(indices[entry])] + 1)
             leaders[unsigned(starts[after])] = first
             starts[after] += 1
-    return leader, starts[:-1], leaders
+    return starts[:-1], leaders
 
 
 @allocating

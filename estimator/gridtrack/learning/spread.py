@@ -13,11 +13,11 @@ from scipy import sparse
 from gridtrack.arrays import Floats
 from gridtrack.compiled import inner
 from gridtrack.diagnosis.evidence import Evidence
-from gridtrack.diagnosis.prices import NUDGE
 from gridtrack.network.parameters import LINE_PARAMETERS
 
 _PRIOR_SHARE = 0.04
 _LARGEST_SHARE = 0.5  # beyond it the linear model is no guide, and a reactance could change sign
+_NEGLIGIBLE = 1e-6  # of J
 
 
 class _Block(NamedTuple):
@@ -35,9 +35,9 @@ class _Block(NamedTuple):
 class SpreadFit:
     def __init__(self, blocks: list[Evidence], shares: Floats) -> None:
         """The blocks are solved with `shares` applied."""
-        effects = [_effect(one) for one in blocks]
+        effects = [_transposed_effect(one) for one in blocks]
         self._blocks = [
-            _Block(one, b, sparse.csr_array(b.T)) for one, b in zip(blocks, effects, strict=True)
+            _Block(one, sparse.csr_array(b.T), b) for one, b in zip(blocks, effects, strict=True)
         ]
         self._start = shares.ravel() / _PRIOR_SHARE
         self._change = np.zeros(len(self._start))
@@ -50,7 +50,7 @@ class SpreadFit:
 
     def iterate(self, solves: int) -> None:
         for _ in range(max(1, solves // len(self._blocks))):
-            if not self._energy > NUDGE:
+            if not self._energy > _NEGLIGIBLE:
                 return
             direction = self._direction
             image = direction + sum(one.pull(one.left_by(direction)) for one in self._blocks)
@@ -76,7 +76,7 @@ class SpreadFit:
         """How far a parameter is off, among those that the readings show; and its deviation."""
         seen = self._information / (1 + self._information)
         fitted = self._start + self._change
-        share = _PRIOR_SHARE * np.sqrt(inner(seen, fitted**2) / max(inner(seen, seen), NUDGE))
+        share = _PRIOR_SHARE * np.sqrt(inner(seen, fitted**2) / max(inner(seen, seen), _NEGLIGIBLE))
         return float(share), float(share / np.sqrt(max(inner(seen, seen), 1) / 2))
 
 
@@ -84,15 +84,19 @@ def _prior(evidence: Evidence, what: str) -> Floats:
     return _PRIOR_SHARE * evidence.solution.scan.parameters.value(what, slice(None))
 
 
-def _effect(evidence: Evidence) -> "sparse.csr_array[np.float64]":
+def _transposed_effect(evidence: Evidence) -> "sparse.csr_array[np.float64]":
     """Of one prior deviation of each parameter."""
-    joined = sparse.csc_array(sparse.hstack([evidence.effect(what) for what in LINE_PARAMETERS]))
-    priors = np.concatenate([_prior(evidence, what) for what in LINE_PARAMETERS])
-    joined.data *= np.repeat(priors, np.diff(joined.indptr))
-    return sparse.csr_array(joined)
+    parts: list[sparse.csr_array[np.float64]] = []
+    for what in LINE_PARAMETERS:
+        (indptr, rows, data), prior = evidence.effects[what], _prior(evidence, what)
+        entries = data * np.repeat(prior, np.diff(indptr))
+        parts.append(
+            sparse.csr_array((entries, rows, indptr), (len(prior), len(evidence.residual)))
+        )
+    return sparse.csr_array(sparse.vstack(parts))
 
 
 def _information(evidence: Evidence) -> Floats:
     """Roughly the diagonal of BᵀWSB, to precondition with."""
-    parts = [evidence.rough_information(w) * _prior(evidence, w) ** 2 for w in LINE_PARAMETERS]
+    parts = [evidence.rough_test(w)[0] * _prior(evidence, w) ** 2 for w in LINE_PARAMETERS]
     return np.concatenate(parts)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Complexes, Floats, Ints
 from gridtrack.compiled import inlined, kernel, unsigned
+from gridtrack.model.angles import cos_and_sin
 from gridtrack.model.columns import ANGLE, MAGNITUDE, WIDTH
 from gridtrack.model.kinds import Form
 
@@ -66,8 +67,7 @@ def _find_terminal_powers(
 ) -> None:
     closed, node, own, mutual = branches
     for at in range(len(phasors) // 2):
-        angle = x[_at(at, ANGLE)]
-        phasors[_at(at, 0)], phasors[_at(at, 1)] = math.cos(angle), math.sin(angle)
+        phasors[_at(at, 0)], phasors[_at(at, 1)] = cos_and_sin(x[_at(at, ANGLE)])
     for branch in range(len(node) // 2):
         one, other = node[2 * branch], node[2 * branch + 1]
         near, far = x[_at(one, MAGNITUDE)], x[_at(other, MAGNITUDE)]

@@ -146,6 +146,11 @@ class Model:
         """The Jacobian entries that decoupling keeps: P by angle, and Q by magnitude."""
         return column_of(np.arange(len(self.block)), self.half[self.entry_row])
 
+    def outline(self) -> tuple[Ints, Ints]:
+        """The pattern in blocks, without the rows that lie within another."""
+        terminals = self.block_count, self._section_ends[0], len(self.sections.head)
+        return _outline(self.source, self.starts, self.block, *terminals)
+
     @cached_property
     def phasor_rows(self) -> tuple[Ints, Ints]:
         """Pairs of a current's magnitude and angle: the first of each at a terminal."""
@@ -197,14 +202,15 @@ class Model:
         counts = len(self.terminal_node), len(self.sections.head), len(self.current_rows)
         return equations.room_for(self.block_count, self.node_count, *counts)
 
-    def _evaluated(self, x: Floats, closed: Bools) -> tuple[Floats, Evaluated]:
+    def evaluated(self, x: Floats, closed: Bools) -> tuple[Floats, Evaluated]:
+        """h(x), and what its derivatives are read from."""
         h, room, turn = np.empty(len(self.kind)), self.room(), np.full(len(self._currents), np.nan)
         equations.evaluate(x, self.equations(closed), turn, room, h)
         return h, room
 
     def values(self, x: Floats, closed: Bools) -> Floats:
         """h(x)"""
-        return self._evaluated(x, closed)[0]
+        return self.evaluated(x, closed)[0]
 
     def jacobian(self, at: Evaluated, closed: Bools) -> Floats:
         """Its entries for `indptr` and `indices`."""
@@ -214,12 +220,12 @@ class Model:
 
     def evaluate(self, x: Floats, closed: Bools) -> tuple[Floats, Floats]:
         """h(x) and the Jacobian's entries."""
-        h, at = self._evaluated(x, closed)
+        h, at = self.evaluated(x, closed)
         return h, self.jacobian(at, closed)
 
     def terminal_flows(self, x: Floats, closed: Bools) -> Floats:
         """By terminal: P and Q into the branch."""
-        quantities = by_block(self._evaluated(x, closed)[1][0])
+        quantities = by_block(self.evaluated(x, closed)[1][0])
         return quantities[self.block_count : self.block_count + len(self.terminal_node)]
 
     def sum_terminals(self, by_terminal: Floats) -> Floats:
@@ -316,3 +322,25 @@ def _lay_out(
         for entry in range(starts[row + 1] - 1, starts[row], -1):
             flow, term[entry], block[entry] = flows[flow, 0], flows[flow, 1], flows[flow, 2]
     return starts, block, term
+
+
+@allocating
+def _outline(
+    source: Ints, starts: Ints, block: Ints, first_terminal: int, of_terminal: Ints, sections: int
+) -> tuple[Ints, Ints]:
+    """One row for each block of quantities; none for a terminal whose section has one."""
+    first_section = first_terminal + len(of_terminal)
+    row_of = filled(first_section + sections + 1, -1)
+    for row in range(len(source)):
+        row_of[source[row] // WIDTH] = row
+    for terminal, section in enumerate(of_terminal):
+        if row_of[first_section + section] >= 0:
+            row_of[first_terminal + terminal] = -1
+    indptr, indices, count = filled(len(row_of) + 1, 0), np.empty(len(block), np.int64), 0
+    for row in row_of:
+        if row >= 0 and starts[row + 1] - starts[row] > 1:
+            indptr[count + 1] = indptr[count] + starts[row + 1] - starts[row]
+            for k in range(starts[row + 1] - starts[row]):
+                indices[indptr[count] + k] = block[starts[row] + k]
+            count += 1
+    return indptr[: count + 1], indices[: indptr[count]]

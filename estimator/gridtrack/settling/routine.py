@@ -22,7 +22,7 @@ from gridtrack.solvers.solver import Solver
 from gridtrack.solvers.start import Start
 from gridtrack.timeline.line import Timeline
 
-_LISTS = ("notes", "learned", "pseudo_measurements", "unverified_switches", "alarms", "events")
+_LISTS = ("notes", "learned", "pseudo_measurements", "unverified_switches", "alarms")
 # The points that have arrived and are suspended, and how many to leave to walks; the readings; the
 # rows' variances and weights, A and its factor; the limits on a score and on J; and work space.
 _Fixed = tuple[
@@ -101,7 +101,7 @@ class Routine:
         fields, timeline = self._fields | voltage_fields(solution, solution.x), self._timeline
         fields["time"], fields["objective"] = timeline.clocks.head_stamp, solution.objective
         fields["closed"], fields["inferred_positions"] = solution.scan.positions.copy(), {}
-        for name in _LISTS:
+        for name in (*_LISTS, "events"):
             fields[name] = []
         guessed, modelled = fields["rests_on_pseudo"], self._solver.modelled
         return Estimate.lazily(

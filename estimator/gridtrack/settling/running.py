@@ -109,6 +109,11 @@ class RunningTest:
         linear = replace(self._linear) if self._recovered else self._linear
         return Start(self.origin.frame, x, shift, linear, self._factor.rotations)
 
+    def cold_start(self) -> Start:
+        """Where it began at a flat state. Only the full method's factor depends on that."""
+        linear = None if self.origin.method == "full" else replace(self._linear)
+        return Start(self.origin.frame, linear=linear, rotations=self._factor.rotations)
+
     @property
     def rotations(self) -> int:
         return self._factor.rotations

@@ -177,8 +177,8 @@ class Settler:
         routine, last, start, solution = self._routine, self._current, self._start, None
         if routine and last and start:
             start = routine.start(last, start)
-        if running and self.is_warm:
-            start = running.start()
+        if running:
+            start = running.start() if self.is_warm else running.cold_start()
         if routine and last and start and examiner.is_at_rest:
             solution = routine.solve(last, start)
         if routine and solution and examiner.passes(self.solver, solution, new):
@@ -285,6 +285,7 @@ class Settler:
         )
 
     def _solve(self, scan: Scan, start: Start | None) -> Solution:
+        start = start if self._start else self.solver.first_start(scan, start)
         solution = self.solver.solve(scan, start)
         if solution.converged or self.solver.method != "decoupled":
             return solution

@@ -1,11 +1,10 @@
 """How the running test takes readings into its factor, compiled."""
 
-import math
-
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct, inlined, kernel, unsigned
 from gridtrack.givens.path import Walk, replace_value
 from gridtrack.givens.substitute import Matrix, row_times
+from gridtrack.model.angles import within_half_a_turn
 from gridtrack.solvers.linearisation import CHECKABLE
 from gridtrack.solvers.solution import Solution
 from gridtrack.timeline.line import Timeline
@@ -38,7 +37,7 @@ def _as_row(row: int, readings: Held, old_weight: float) -> tuple[int, float, fl
         return WAITS, 0.0, 0.0
     rhs, weight = value[row] - h[row], good[row] / (sigma[row] * sigma[row] + held_variance[row])
     if is_angle[row]:
-        rhs = (rhs + math.pi) % math.tau - math.pi
+        rhs = within_half_a_turn(rhs)
     # The same sum may round otherwise here than where the factor was made.
     return (
         REPLACED if abs(weight - old_weight) <= _SAME_WEIGHT * weight else REWEIGHED,

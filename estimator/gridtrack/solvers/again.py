@@ -4,9 +4,10 @@ import numpy as np
 
 from gridtrack.arrays import Floats
 from gridtrack.compiled import Direct
-from gridtrack.solvers.descent import CONVERGED, Preconditioner, Rules, descend
+from gridtrack.solvers.descent import CONVERGED, Rules, descend
 from gridtrack.solvers.least_squares import Target
-from gridtrack.solvers.newton import FIRST_PATIENCE, preconditioner
+from gridtrack.solvers.linearisation import Preconditioner
+from gridtrack.solvers.newton import INHERITED_PATIENCE
 from gridtrack.solvers.problem import Room
 from gridtrack.solvers.solution import Solution, amended, normalize
 from gridtrack.solvers.solver import Solver, View, is_unwound, view_of
@@ -26,8 +27,8 @@ class Again:
         is_plain = not (len(model.wrapped_rows) or len(model.current_rows))
         if is_plain and solution.method == "full" and solution.dof > 0:
             target = solver.pose(solution.scan, frame).target
-            rules = FIRST_PATIENCE, False, frame.leaves, frame.factored_branches
-            for_descent = target, preconditioner(self.linear), rules, frame.problem.room
+            rules = INHERITED_PATIENCE, False, frame.leaves, frame.factored_branches
+            for_descent = target, self.linear.tables, rules, frame.problem.room
             self._fixed = *for_descent, view_of(frame), solution.residual_variance
 
     def solve(self, last: Solution, value: Floats, start: Start) -> Solution:
@@ -48,7 +49,6 @@ class Again:
                     objective=objective,
                     normalized=normalized,
                 )
-            start = start._replace(x=x, shift=shift, linear=None)
         return self._solver.solve(scan, start)
 
 
@@ -62,7 +62,7 @@ def _solve(
     residual: Floats,
     normalized: Floats,
 ) -> float:
-    """Return J; or -1 where `x` has got as far as this factor can take it."""
+    """Return J; or -1 if this factor does not lead to a state."""
     (equations, _, weight, first, angles, bends), factor, rules, room, view, variance = fixed
     target = equations, value, weight, first, angles, bends
     outcome, objective, _, _ = descend(x, h, residual, shift, target, factor, x[:0], rules, room)

@@ -7,9 +7,9 @@ residual is as large as the flow that its branch can carry. A line search keeps 
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.arrays import Bools, Floats
 from gridtrack.compiled import inlined, inner, kernel
-from gridtrack.givens.substitute import Matrix, Triangle, add_row, row_times, solve
+from gridtrack.givens.substitute import Matrix, add_row, row_times, solve
 from gridtrack.model.equations import Evaluated
 from gridtrack.solvers.least_squares import (
     Target,
@@ -20,7 +20,8 @@ from gridtrack.solvers.least_squares import (
     size_of,
     trusted_share,
 )
-from gridtrack.solvers.leaves import Leaves, follow_stems, relax
+from gridtrack.solvers.leaves import Leaves, follow_stems, forget_magnitudes, relax
+from gridtrack.solvers.linearisation import Preconditioner, recover_in_place
 from gridtrack.solvers.problem import Room
 
 TOLERANCE = 1e-8  # of the last step, in radians and per unit; the error left is smaller
@@ -29,6 +30,7 @@ _NOTABLE = 1e-3  # smaller steps cannot add up to a drift
 _GOOD_ENOUGH = 1e-6  # of J, where the tolerance is out of reach: a thousandth of a deviation
 _ROUNDING = 1e-9  # of the merit
 _SLOW = 0.3  # a step this share of the last would be shorter on a new factor
+_LEAST_FIRST_RATE = 0.1  # the first steps on a new factor shrink faster than the later ones will
 _STEPS_A_FACTOR = 10  # what that costs, so it is made only if more than these are left
 _LENGTHS = (1.0, 0.3, 0.1, 0.01, 0.001)
 _RUNAWAY = 1e6
@@ -38,8 +40,6 @@ CONVERGED, DRIFTED, SLOW, UPHILL, STUCK = range(5)  # STUCK: uphill even on a ne
 # factor's answer that the move caused.
 _BEFORE, _MOVE, _STEP, _LAST_STEP, _LAST_PULL, _WORK, _PAIRS = range(7)
 
-# A and its factor; the recovered rows and what each does to a solution; the state that it is for.
-Preconditioner = tuple[Matrix, Triangle, Ints, Floats, Floats]
 # The steps that may be slow; whether to search the line; the weak leaves; and the other branches.
 Rules = tuple[int, bool, Leaves, Bools]
 
@@ -68,6 +68,7 @@ def descend(
     else:
         objective = _arrive(x, h, residual, shift, target, leaves, at)
     pairs, last_size, rate, unchecked, outcome, size = 0, np.inf, 1.0, np.inf, SLOW, np.inf
+    least_rate = _LEAST_FIRST_RATE if len(first_step) else 0.0
     for age in range(_MOST_STEPS):
         is_new = age == 0 and len(first_step) > 0
         find_pull(target, residual, shift, room)
@@ -83,7 +84,10 @@ def descend(
         size, share = size_of(step, nodes), trusted_share(move, nodes, node, factored)
         # The next step would shrink at least as the slower of the last two did.
         last_rate, rate = rate, size / last_size if age else 1.0
-        is_last = size * min(1.0, 2 * max(rate, last_rate)) < TOLERANCE
+        is_last = size * min(1.0, max(2 * rate, 2 * last_rate, least_rate)) < TOLERANCE
+        if is_last:  # moving multipliers can mislead the correction, so that must be as small
+            _subtract(lines[_WORK], move, step)
+            is_last = size_of(lines[_WORK], nodes) < TOLERANCE
         is_trusted = is_last or (is_new and not searches and size < _RUNAWAY)
 
         merit, is_downhill = objective + constraint_terms(weight, residual, shift), False
@@ -105,6 +109,7 @@ def descend(
         unchecked += size
         if unchecked > _NOTABLE:
             _subtract(lines[_WORK], x, factor[4])
+            forget_magnitudes(lines[_WORK], leaves[0], node)
             if not reach_of(lines[_WORK], nodes, node, factored) < _MOST_DRIFT:
                 outcome = DRIFTED
                 break
@@ -132,8 +137,7 @@ def _arrive(
     """Put the weak leaves right at this state, and return J."""
     objective = find_residuals(x, target, at, h, residual)
     if len(leaves[0]) and objective < np.inf:
-        relax(x, leaves, target[0][0][1], target[2], residual, shift, at)
-        return find_residuals(x, target, at, h, residual)
+        objective += relax(x, leaves, target[0][0][1], target[2], h, residual, shift, at)
     return objective
 
 
@@ -147,16 +151,13 @@ def _answer(
     lines: Floats,
 ) -> None:
     """The factor's step. An old factor changes the path, but not where it ends."""
-    (matrix, triangle, recovered, recovery, _), step, work = factor, lines[_STEP], lines[_WORK]
+    matrix, triangle, step, work = factor[0], factor[1], lines[_STEP], lines[_WORK]
     _assign(step, pull)
     for row in range(len(weight) - constraints, len(weight)):
         # The stiff part must pull along the factor's own rows, or it would swamp the rest.
         add_row(matrix, row, weight[row] * residual[row], step)
     solve(triangle, step, work, step)
-    if len(recovered):
-        _assign(work, step)
-        for k, row in enumerate(recovered):
-            _add(step, row_times(matrix, row, work), recovery[k])
+    recover_in_place(factor, step, work)
 
 
 @kernel

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import inner, kernel
+from gridtrack.compiled import greater, inner, kernel, unsigned
+from gridtrack.model.angles import within_half_a_turn
 from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, WIDTH
 from gridtrack.model.equations import CURRENT_ROW, Equations, Evaluated, evaluate, pull_back
 from gridtrack.options import Method
@@ -168,7 +169,7 @@ def find_residuals(x: Floats, target: Target, at: Evaluated, h: Floats, residual
     for row in range(len(h)):
         residual[row] = value[row] - h[row]
     for row in angles:
-        residual[row] = (residual[row] + math.pi) % math.tau - math.pi
+        residual[row] = within_half_a_turn(residual[row])
     for k in range(bends.shape[1]):
         row, rounding, scale = equations[3][k, CURRENT_ROW], bends[_ROUNDING, k], 1.0
         if rounding:
@@ -214,21 +215,21 @@ def constraint_terms(weight: Floats, residual: Floats, shift: Floats) -> float:
 @kernel
 def size_of(step: Floats, nodes: int) -> float:
     """The largest change of an angle or a magnitude; infinite if one is no number."""
-    size, total = 0.0, 0.0
+    size = 0.0
     for column in range(WIDTH * nodes):
-        size, total = max(size, abs(step[column])), total + step[column]
-    return size if abs(total) < np.inf else np.inf
+        size = greater(size, abs(step[column]))
+    return size if size < np.inf else np.inf
 
 
 @kernel
 def reach_of(step: Floats, nodes: int, node: Ints, counts: Bools) -> float:
     """The largest change of the angle across a branch that counts, or twice that of a magnitude."""
     reach = 0.0
-    for column in range(MAGNITUDE, WIDTH * nodes, WIDTH):
-        reach = max(reach, 2 * abs(step[column]))
+    for at in range(nodes):
+        reach = greater(reach, 2 * abs(step[WIDTH * at + MAGNITUDE]))
     for branch in range(len(node) // 2):
-        across = step[WIDTH * node[2 * branch] + ANGLE] - step[WIDTH * node[2 * branch + 1] + ANGLE]
-        reach = max(reach, counts[branch] * abs(across))
+        one, other = WIDTH * node[2 * branch] + ANGLE, WIDTH * node[2 * branch + 1] + ANGLE
+        reach = greater(reach, counts[branch] * abs(step[unsigned(one)] - step[unsigned(other)]))
     return reach
 
 

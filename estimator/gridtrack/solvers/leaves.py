@@ -5,12 +5,11 @@ network would stay true for long. So after each step that angle is solved for by
 pulls on nothing, and the factor's answer for the rest is as good as ever.
 """
 
-import math
-
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import kernel
+from gridtrack.compiled import inlined, kernel
+from gridtrack.model.angles import cos_and_sin
 from gridtrack.model.columns import ANGLE, MAGNITUDE, WIDTH
 from gridtrack.model.equations import Evaluated
 from gridtrack.model.rows import Model
@@ -18,16 +17,17 @@ from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
 
 _WEAK_RAD = 0.008  # for each σ of flow; below it, six σ stay within the drift of a factor
 _MOST_SWEEPS, _SETTLED_RAD = 30, 1e-10
+_NEGLIGIBLE_RAD = 1e-12
 _LONGEST_RAD = 0.5
 _LEAST_CURVATURE = 0.1  # of Gauss-Newton's, where the true one is flat or bends down
 
 
 # The terminal at each leaf. By leaf, end of its branch and half: the slots of the terminal's power
-# and of its section's. The rows that read those, each with its slot. And work space by slot, for
-# the weight of its rows and their pull.
+# and of its section's. The rows that read those, each with its slot. And work space by slot.
 Leaves = tuple[Ints, Ints, Ints, Floats]
+_WEIGHT, _PULL, _MOVED = range(3)  # of a slot's rows, and how far its quantity has moved
 _NONE = np.empty(0, np.int64)
-_NO_LEAVES = _NONE, _NONE.reshape(0, 2, WIDTH, 2), _NONE.reshape(0, 2), np.empty((0, 2))
+_NO_LEAVES = _NONE, _NONE.reshape(0, 2, WIDTH, 2), _NONE.reshape(0, 2), np.empty((0, 3))
 
 
 def find_leaves(model: Model, closed: Bools, pinned: Bools, flow_sigma_pu: float) -> Leaves:
@@ -42,7 +42,7 @@ def find_leaves(model: Model, closed: Bools, pinned: Bools, flow_sigma_pu: float
     known, slots = np.unique(quantities, return_inverse=True)
     rows = np.flatnonzero(np.isin(model.source, known))
     listed = np.column_stack([rows, known.searchsorted(model.source[rows])])
-    return terminals, slots.reshape(quantities.shape), listed, np.empty((len(known), 2))
+    return terminals, slots.reshape(quantities.shape), listed, np.empty((len(known), 3))
 
 
 @kernel
@@ -53,63 +53,80 @@ def follow_stems(step: Floats, terminals: Ints, node: Ints) -> None:
 
 
 @kernel
+def forget_magnitudes(drift: Floats, terminals: Ints, node: Ints) -> None:
+    for terminal in terminals:
+        drift[WIDTH * node[terminal] + MAGNITUDE] = 0.0
+
+
+@kernel
 def relax(
     x: Floats,
     leaves: Leaves,
     node: Ints,
     weight: Floats,
+    h: Floats,
     residual: Floats,
     shift: Floats,
     at: Evaluated,
-) -> None:
-    """Newton's method on each leaf's angle in turn. `at` must be at `x`, and is used up."""
+) -> float:
+    """Newton's method on each leaf's angle in turn. Return the change of J.
+
+    `h`, `residual` and `at` must be at `x`, and follow it.
+    """
     (terminals, slots, rows, sums), first = leaves, len(weight) - len(shift)
     sums[:] = 0.0
     for k in range(len(rows)):
         row, slot = rows[k, 0], rows[k, 1]
         own = weight[row] * (1.0 if row < first else CONSTRAINT_TIGHTNESS**2)
-        sums[slot, 0] += own
-        sums[slot, 1] += own * residual[row] + (
+        sums[slot, _WEIGHT] += own
+        sums[slot, _PULL] += own * residual[row] + (
             0.0 if row < first else weight[row] * shift[row - first]
         )
     for _ in range(_MOST_SWEEPS):
         largest = 0.0
         for leaf, terminal in enumerate(terminals):
             near, far = WIDTH * node[terminal], WIDTH * node[terminal ^ 1]
-            turn = _turn(
-                terminal, x[near + MAGNITUDE] * x[far + MAGNITUDE], slots[leaf], sums, at[2]
-            )
-            x[near + ANGLE], largest = x[near + ANGLE] + turn, max(largest, abs(turn))
+            scale = x[near + MAGNITUDE] * x[far + MAGNITUDE]
+            turn = _turn(terminal, scale, slots[leaf], sums, at[2])
+            at[0][near + ANGLE] = x[near + ANGLE] = x[near + ANGLE] + turn
+            largest = max(largest, abs(turn))
         if largest < _SETTLED_RAD:
             break
+    change = 0.0
+    for k in range(len(rows)):
+        row, moved = rows[k, 0], sums[rows[k, 1], _MOVED]
+        change += weight[row] * moved * (moved - 2 * residual[row]) if row < first else 0.0
+        h[row], residual[row] = h[row] + moved, residual[row] - moved
+    return change
 
 
-@kernel
+@inlined
 def _turn(terminal: int, scale: float, slots: Ints, sums: Floats, couplings: Floats) -> float:
     """One step. The part of each end's power that turns with the angle is scale × its coupling."""
     slope = plain = bend = 0.0
     for end in range(2):
-        at = 2 * (terminal ^ end)
-        power = scale * complex(couplings[at], couplings[at + 1])
-        change = power * 1j * (1 - 2 * end)
+        at, sign = 2 * (terminal ^ end), 1 - 2 * end
         for half in range(WIDTH):
-            first, second = (change.imag, power.imag) if half else (change.real, power.real)
-            for slot in slots[end, half]:
-                slope, plain = slope + sums[slot, 1] * first, plain + sums[slot, 0] * first * first
-                bend += sums[slot, 1] * second
-    if not plain > 0:
+            power = scale * couplings[at + half]
+            change = scale * couplings[at + 1 - half] * sign * (2 * half - 1)
+            for k in range(2):
+                pull, weight = sums[slots[end, half, k], _PULL], sums[slots[end, half, k], _WEIGHT]
+                slope, plain = slope + pull * change, plain + weight * change * change
+                bend += pull * power
+    curvature = max(plain + bend, _LEAST_CURVATURE * plain)
+    if not abs(slope) > _NEGLIGIBLE_RAD * curvature > 0:
         return 0.0
-    turn = min(
-        max(slope / max(plain + bend, _LEAST_CURVATURE * plain), -_LONGEST_RAD), _LONGEST_RAD
-    )
+    turn = min(max(slope / curvature, -_LONGEST_RAD), _LONGEST_RAD)
+    cos, sin = cos_and_sin(turn)
     for end in range(2):
         at = 2 * (terminal ^ end)
         old = complex(couplings[at], couplings[at + 1])
-        new = old * complex(math.cos(turn), math.sin(turn) * (1 - 2 * end))
+        new = old * complex(cos, sin * (1 - 2 * end))
         couplings[at], couplings[at + 1] = new.real, new.imag
         for half in range(WIDTH):
-            for slot in slots[end, half]:
-                sums[slot, 1] -= (
-                    sums[slot, 0] * scale * ((new - old).imag if half else (new - old).real)
-                )
+            moved = scale * ((new - old).imag if half else (new - old).real)
+            for k in range(2):
+                slot = slots[end, half, k]
+                sums[slot, _PULL] -= sums[slot, _WEIGHT] * moved
+                sums[slot, _MOVED] += moved
     return turn

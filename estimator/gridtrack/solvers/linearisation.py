@@ -6,11 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from gridtrack.arrays import Floats, Ints
+from gridtrack.compiled import kernel
 from gridtrack.givens.factor import Factor, Variances
+from gridtrack.givens.substitute import Matrix, Triangle, add_row, row_times, solve
 
 # A row whose residual keeps less than this share of its variance cannot be checked.
 CHECKABLE = 1e-6
 NO_ROWS, _NO_RECOVERY = np.empty(0, np.int64), np.empty((0, 0))
+# A and its factor; the recovered rows; a line for each, with how a solution moves for each unit
+# that it fits there; and the state that it is all for.
+Preconditioner = tuple[Matrix, Triangle, Ints, Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,22 +44,27 @@ class Linearisation:
             factor.rebuild(factor.data, weight, factor.rhs)
         return Linearisation(factor, self.at, recovered)
 
-    def recover(self, x: Floats) -> Floats:
-        """Turn a solution of the factor into the one without the recovered rows."""
-        if not len(self.recovered):
-            return x
-        return x + self.factor.times(x)[self.recovered] @ self.recovery
-
     @property
-    def recovery(self) -> Floats:
-        """A line for each recovered row: how a solution moves for each unit that it fits there."""
-        return self._recovery[2] if len(self.recovered) else _NO_RECOVERY
+    def tables(self) -> Preconditioner:
+        recovery = self._recovery[2] if len(self.recovered) else _NO_RECOVERY
+        return self.factor.matrix, self.factor.triangle, self.recovered, recovery, self.at
+
+    def recover(self, x: Floats) -> Floats:
+        if len(self.recovered):
+            recover_in_place(self.tables, x, x.copy())
+        return x
 
     def solution(self) -> Floats:
         return self.recover(self.factor.solution())
 
     def solve(self, gradient: Floats) -> Floats:
         return self.recover(self.factor.solve(gradient))
+
+    def left_by(self, changes: Floats, weight: Floats) -> Floats:
+        """The residuals that changes of the readings leave. There is a line for each, by row."""
+        left = np.empty(changes.shape)
+        _find_left(self.tables, weight, changes, left, np.empty((2, len(self.at))))
+        return left
 
     def influence(self, row: int) -> Floats:
         """The covariance of every row's estimate with this row's."""
@@ -85,3 +95,30 @@ class Linearisation:
         omega = np.diag(1 / factor.weight[rows]) - of_row[:, rows]
         inverse = np.linalg.pinv(omega, hermitian=True)
         return of_column, of_row, inverse @ of_column, inverse @ of_row
+
+
+@kernel
+def recover_in_place(tables: Preconditioner, x: Floats, work: Floats) -> None:
+    """Turn a solution of the factor into the one without the recovered rows."""
+    matrix, _, recovered, recovery, _ = tables
+    for column in range(len(x) if len(recovered) else 0):
+        work[column] = x[column]
+    for k, row in enumerate(recovered):
+        fitted = row_times(matrix, row, work)
+        for column in range(len(x)):
+            x[column] += fitted * recovery[k, column]
+
+
+@kernel
+def _find_left(
+    tables: Preconditioner, weight: Floats, changes: Floats, left: Floats, by_column: Floats
+) -> None:
+    matrix, triangle, x, work = tables[0], tables[1], by_column[0], by_column[1]
+    for line in range(len(changes)):
+        x[:] = 0.0
+        for row in range(len(weight)):
+            add_row(matrix, row, weight[row] * changes[line, row], x)
+        solve(triangle, x, work, x)
+        recover_in_place(tables, x, work)
+        for row in range(len(weight)):
+            left[line, row] = (changes[line, row] - row_times(matrix, row, x)) * (weight[row] > 0)

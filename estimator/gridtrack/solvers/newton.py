@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridtrack.arrays import Floats
-from gridtrack.solvers.descent import CONVERGED, DRIFTED, SLOW, STUCK, Preconditioner, descend
+from gridtrack.solvers.descent import CONVERGED, DRIFTED, SLOW, STUCK, descend
 from gridtrack.solvers.least_squares import Evaluation, Iterate, LeastSquares, size_of
 from gridtrack.solvers.leaves import follow_stems
 from gridtrack.solvers.linearisation import Linearisation
@@ -11,7 +11,8 @@ from gridtrack.solvers.linearisation import Linearisation
 # Near a stiff row a good step can raise J for a moment, so the first few are taken on trust.
 _TRUSTED_FACTORS = 6
 _MOST_FACTORS = 20
-FIRST_PATIENCE, _MOST_PATIENCE = 2, 30  # steps on one factor, before slowness counts
+_FIRST_PATIENCE, _MOST_PATIENCE = 2, 30  # steps on one factor, before slowness counts
+INHERITED_PATIENCE = 6  # on the start's own factor, which would take its variances with it
 _FAR, _MOST_CHORDS = 0.05, 4  # after a longer step, a factor made there would soon drift too
 _NO_STEP = np.empty(0)
 
@@ -21,19 +22,20 @@ def minimise(
 ) -> Iterate:
     frame, x, rows = problem.frame, x.copy(), len(problem.weight)
     h, residual = np.empty(rows), np.empty(rows)
-    patience, factors, step = FIRST_PATIENCE, 0, _NO_STEP
+    patience, factors, step = _FIRST_PATIENCE, 0, _NO_STEP
     while True:
         if linear is None:
             linear = problem.linearise(x.copy(), shift, rotations)[1]
             step, factors = linear.solution(), factors + 1
-        rules = patience, factors > _TRUSTED_FACTORS, frame.leaves, frame.factored_branches
+        slow_steps = patience if factors else INHERITED_PATIENCE
+        rules = slow_steps, factors > _TRUSTED_FACTORS, frame.leaves, frame.factored_branches
         outcome, objective, size, is_close = descend(
             x,
             h,
             residual,
             shift,
             problem.target,
-            preconditioner(linear),
+            linear.tables,
             step,
             rules,
             frame.problem.room,
@@ -47,11 +49,6 @@ def minimise(
         if outcome == SLOW and factors > 1:
             patience = min(3 * patience, _MOST_PATIENCE)
         rotations, linear = linear.factor.rotations, None
-
-
-def preconditioner(linear: Linearisation) -> Preconditioner:
-    factor = linear.factor
-    return factor.matrix, factor.triangle, linear.recovered, linear.recovery, linear.at
 
 
 @np.errstate(all="ignore")

@@ -64,7 +64,7 @@ class Problem:
         if (model := self.model.with_breakers(closed)) is self.model:
             return self
         moved = copy.copy(self)
-        for name in ("_block_order", "coupled", "decoupled", "room"):
+        for name in ("_outline", "_block_order", "coupled", "decoupled", "room"):
             vars(moved).pop(name, None)
         moved.model, moved._as_filed = model, self._as_filed or self
         return moved
@@ -78,6 +78,10 @@ class Problem:
         return evaluated, pulls, by_row, lines, np.empty((2, _STEPS_REMEMBERED))
 
     @cached_property
+    def _outline(self) -> tuple[Ints, Ints]:
+        return self.model.outline()
+
+    @cached_property
     def _block_order(self) -> Ints:
         """Working by blocks is four times less work, and keeps each block's pair together."""
         model, filed = self.model, self._as_filed
@@ -87,12 +91,15 @@ class Problem:
             np.maximum.at(place, model.node_of_bus, places[filed.model.node_of_bus])
             if len(np.unique(place)) >= filed.model.block_count - _MOST_JOINED:
                 return place.argsort(kind="stable")
-        return fill_reducing_order(model.starts, model.block, model.block_count)
+        return fill_reducing_order(*self._outline, model.block_count)
 
     @cached_property
     def coupled(self) -> Factor:
         """An empty factor. Those made from it share its pattern and its work buffers."""
-        return Factor(in_pairs(analyse(self.model.starts, self.model.block, self._block_order)))
+        model = self.model
+        return Factor(
+            in_pairs(analyse(model.starts, model.block, self._block_order, self._outline))
+        )
 
     @cached_property
     def decoupled(self) -> Factor:

@@ -20,6 +20,7 @@ from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.start import Start, aligned, carried_over, flat_start, unwound
 from gridtrack.solvers.supplement import least_sigma, reactive_priors
+from gridtrack.solvers.sweep import swept_state
 
 _MOST_WEIGHT_CHANGES = 2000  # before a factor is renewed to shed rounding
 # Across a branch. A transformer's shift is at most half a turn, so more is a turn too many.
@@ -110,6 +111,11 @@ class Solver:
         if solution.converged or start.x is None:
             return solution
         return self._iterate(problem, solution.cold)
+
+    def first_start(self, scan: Scan, cold: Start | None) -> Start:
+        """With no solution to go by: the state that the flow meters show, if they do."""
+        start = self._framed(scan, cold)
+        return start._replace(x=swept_state(start.frame, scan)) if self.method == "full" else start
 
     def pose(self, scan: Scan, frame: Frame) -> LeastSquares:
         return LeastSquares(frame, scan, self.method, self.recover)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import Direct, kernel
+from gridtrack.compiled import Direct, greater, kernel
 from gridtrack.memory import Remembers
 from gridtrack.options import Options
 from gridtrack.timeline.door import (
@@ -285,12 +285,10 @@ def _newest(
     stamp, offset, arrival = door[STAMP], door[OFFSET], door[ARRIVAL]
     newest = arrived_at = on_lead = -np.inf
     for row in range(len(time)):
-        if timed[row] and time[row] > newest:
-            newest = time[row]
+        newest = greater(newest, time[row] if timed[row] else -np.inf)
     for row in range(len(time)):
-        if timed[row] and time[row] >= newest - window_s:
-            if time[row] == newest and (math.isnan(arrival[row]) or arrival[row] > arrived_at):
-                arrived_at = arrival[row]
-            if offset[row] == lead and stamp[row] > on_lead:
-                on_lead = stamp[row]
+        is_newest = timed[row] & (time[row] == newest)
+        is_beside = timed[row] & (time[row] >= newest - window_s) & (offset[row] == lead)
+        arrived_at = greater(arrived_at, arrival[row] if is_newest else -np.inf)
+        on_lead = greater(on_lead, stamp[row] if is_beside else -np.inf)
     return newest, arrived_at, on_lead

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
-from gridtrack.compiled import Direct, kernel
+from gridtrack.compiled import Direct, kernel, lesser
 from gridtrack.options import Options
 from gridtrack.timeline.latest import Latest
 
@@ -77,8 +77,7 @@ def _expire(
         at = -np.inf if given_up[row] else heard[row] + after_s
         at = np.inf if flags[_SUSPENDED, row] | flags[_IS_FORECAST, row] else at
         flags[_EXPIRED, row], count = at < now, count + (at < now)
-        if now <= at < earliest:
-            earliest = at
+        earliest = lesser(earliest, at if now <= at else np.inf)
     for row in range(len(heard)):
         is_in = ~(flags[_EXPIRED, row] | flags[_SUSPENDED, row])
         flags[_AGEING, row] = is_in & good[row] & ~flags[_HOLDS, row]
