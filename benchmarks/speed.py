@@ -190,7 +190,12 @@ def main(names):
     usual, rare = [], []
     for name in names:
         race = Race(name, np.random.default_rng(8))
-        times = race.update(), race.ramp(), race.cold()
+        # One false alarm or hiccup weighs too much in a small network's few milliseconds.
+        repeats = range(10 if len(race.grid.network.buses) < LARGE_BUSES else 1)
+        times = [
+            np.mean([task() for _ in repeats], axis=0)
+            for task in (race.update, race.ramp, race.cold)
+        ]
         usual.append([name, *(f"{duration(one[0])}, {ratio(*one)}" for one in times)])
         print(usual[-1], file=sys.stderr, flush=True)
         if len(race.grid.network.buses) >= LARGE_BUSES:

@@ -3,12 +3,12 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from gridtrack.compiled import Direct
 from gridtrackd.cli import main
 from tests.support.broker import Broker
+from tests.support.direct import check_direct_calls
 from tests.support.harness import Embedded, Probe, Site
 
-Direct.checks_types = True
+check_direct_calls()
 
 
 class Outcome(NamedTuple):

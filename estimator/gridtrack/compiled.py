@@ -75,8 +75,6 @@ class Direct(Generic[Function]):
     work, or a small network's.
     """
 
-    checks_types = False  # the tests turn it on, so that no caller can break that rule
-
     def __init__(
         self, function: Function, compiler: Callable[[Function], Function] = kernel
     ) -> None:
@@ -87,9 +85,8 @@ class Direct(Generic[Function]):
     def _first_call(self, *arguments: object) -> object:
         hinted = zip(self._hints, arguments, strict=False)
         examples = (hint() if hint in (bool, int, float) else given for hint, given in hinted)
-        entry = self._dispatcher.compile(tuple(map(numba.typeof, examples)))
-        self._dispatcher.disable_compile()
-        self.call = self._dispatcher if self.checks_types else entry
+        types = (getattr(one, "_numba_type_", None) or numba.typeof(one) for one in examples)
+        self.call = self._dispatcher.compile(tuple(types))
         return self.call(*arguments)
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 import gridtrack
+from gridtrack.model.kinds import TRAITS, Site
 from gridtrack.model.points import (
     point_bus,
     point_switch,
@@ -115,6 +116,13 @@ def plan(network, entries):
     return gridtrack.Points(
         ids, kind, element, np.array(sigma, float), standard_to_pu(network, kind, element)
     )
+
+
+def every_point(network, closed):
+    counts = {Site.BUS: len(network.buses), Site.BREAKER: len(network.breakers)}
+    counts |= {Site.TERMINAL: len(network.terminal_bus), Site.BRANCH: len(network.branches)}
+    rows = [(kind, k) for kind, trait in TRAITS.items() for k in range(counts[trait.site])]
+    return Model(network, *np.array(rows, np.int64).T.copy(), closed)
 
 
 def thinned(grid, rng, redundancy):

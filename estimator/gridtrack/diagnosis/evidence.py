@@ -6,18 +6,18 @@ is F⁻¹λ, and it lowers J by λᵀF⁻¹λ. For a meter B is a unit vector, a
 residual.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gridtrack.arrays import Floats
-from gridtrack.compiled import fill_with_signs, inner, kernel, unsigned
+from gridtrack.compiled import fill_with_signs, inner
 from gridtrack.diagnosis.effects import effects_on
+from gridtrack.diagnosis.multipliers import joint_gain, size_each, sum_up, test_roughly
 from gridtrack.diagnosis.prices import BEAM, CONSTRAINT_CHECKABLE
 from gridtrack.givens.substitute import Matrix, add_transposed
-from gridtrack.solvers.linearisation import CHECKABLE
-from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
 from gridtrack.solvers.solution import Solution
 
 _ONE = np.ones(1)
@@ -27,7 +27,7 @@ class Test(NamedTuple):
     gain: float  # the fall in J
     cosine: float  # near 1, the directions explain all that there is
     normalized: Floats  # each multiplier over its deviation; zero if nothing checks it
-    size: Floats
+    size: Floats  # of each direction, if it were the only one
     deviation: Floats  # of the size
     traces: Floats  # by direction and row: the residuals that a unit of it leaves
     multipliers: Floats
@@ -121,66 +121,19 @@ class Evidence:
     def rough_test(self, what: str) -> tuple[Floats, Floats]:
         """F and the gain for every branch or bus, from how its multiplier varies with noise."""
         information, gains = np.empty((2, len(self.effects[what][0]) - 1))
-        _test_roughly(self.effects[what], self._probes, information, gains, np.empty(BEAM + 1))
+        test_roughly(self.effects[what], self._probes, information, gains, np.empty(BEAM + 1))
         return information, gains
 
     def test(self, directions: Floats) -> Test:
         """`directions` has a line for each, by row. Each costs one solve."""
         solution, count = self.solution, len(directions)
         traces = solution.linear.left_by(directions, solution.weight)
-        multipliers, whole, covariance = np.empty(count), np.empty(count), np.empty((count, count))
+        multipliers, whole = np.empty((2, count))
+        covariance = np.empty((count, count))
         rows = solution.weight, self.residual, solution.problem.constraints.start
-        _sum_up(directions, traces, *rows, multipliers, whole, covariance)
-        scale = np.divide(1, np.sqrt(whole), np.zeros(len(whole)), where=whole > 0)
-        values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
-        kept = vectors[:, values > CHECKABLE] * scale[:, None]
-        inverse = kept / values[values > CHECKABLE] @ kept.T
-        own = np.where(covariance.diagonal() > CHECKABLE * whole, covariance.diagonal(), np.inf)
-        size = inverse @ multipliers
-        gain = float(multipliers @ size)
-        cosine = float(np.sqrt(min(gain / self.objective, 1))) if gain > 0 else 0.0
-        sized = multipliers / np.sqrt(own), size, np.sqrt(inverse.diagonal())
-        return Test(gain, cosine, *sized, traces, multipliers * np.isfinite(own), covariance)
-
-
-@kernel
-def _sum_up(
-    directions: Floats,
-    traces: Floats,
-    weight: Floats,
-    residual: Floats,
-    first_constraint: int,
-    multipliers: Floats,
-    whole: Floats,
-    covariance: Floats,
-) -> None:
-    """`whole` is what the rows would show of a direction if nothing absorbed it."""
-    for one in range(len(directions)):
-        multiplier = squares = 0.0
-        for row in range(len(weight)):
-            pull = directions[one, row] * weight[row]
-            share = 1.0 if row < first_constraint else CONSTRAINT_TIGHTNESS**2
-            multiplier += pull * residual[row]
-            squares += pull * directions[one, row] * share
-        multipliers[one], whole[one] = multiplier, squares
-        for other in range(one + 1):
-            total = 0.0
-            for row in range(len(weight)):
-                total += traces[one, row] * traces[other, row] * weight[row]
-            covariance[one, other] = covariance[other, one] = total
-
-
-@kernel
-def _test_roughly(
-    effect: Matrix, probes: Floats, information: Floats, gains: Floats, multipliers: Floats
-) -> None:
-    indptr, rows, data = effect
-    for element in range(len(gains)):
-        multipliers[:] = 0.0
-        for entry in range(indptr[element], indptr[element + 1]):
-            size, row = data[entry], unsigned(rows[entry])
-            for probe in range(BEAM + 1):
-                multipliers[probe] += size * probes[row, probe]
-        information[element] = inner(multipliers[:BEAM], multipliers[:BEAM]) / BEAM
-        # One that the state absorbs has only rounding for its information.
-        gains[element] = multipliers[BEAM] ** 2 / (information[element] + CHECKABLE)
+        sum_up(directions, traces, *rows, multipliers, whole, covariance)
+        gain = joint_gain(multipliers.copy(), whole, covariance.copy())
+        normalized, (size, deviation) = np.empty(count), np.empty((2, count))
+        size_each(multipliers, whole, covariance, normalized, size, deviation)
+        cosine = math.sqrt(min(gain / self.objective, 1)) if gain > 0 else 0.0
+        return Test(gain, cosine, normalized, size, deviation, traces, multipliers, covariance)

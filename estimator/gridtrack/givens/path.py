@@ -56,7 +56,7 @@ def shift_value(row: int, pull: float, walk: Walk) -> tuple[float, float]:
                     fitted, variance = fitted + y * c[pivot], variance + y * (y / d[pivot])
                     c[pivot] += pull * (y / d[pivot])
             if one != 0.0 or two != 0.0:
-                take_lines(work, at, one, two, u, line, line + size * is_pair, k, size)
+                take_lines(work, at, one, two, u, line, line + size * is_pair, k, size, 0)
         if fronts[front, PARENT] < 0:
             return fitted, variance
         at = _climb(fronts, parent_slot, front, work, at)

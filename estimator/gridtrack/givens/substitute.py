@@ -25,14 +25,16 @@ def take_lines(
     other: int,
     k: int,
     size: int,
+    ahead: int,
 ) -> None:
     """Subtract multiples of a front's line k and of another, in one pass over the vector at `at`.
 
     U is zero up to its diagonal, and what lands past `size` is never read.
     """
     for lane in range((k + 1) // LANES * LANES, size, LANES):
-        prefetch(u, line + lane + _AHEAD)
-        prefetch(u, other + lane + _AHEAD)
+        if ahead:
+            prefetch(u, line + lane + ahead)
+            prefetch(u, other + lane + ahead)
         rest = combine(-one, load(u, line + lane), 1.0, load(work, at + lane))
         store(work, at + lane, combine(-two, load(u, other + lane), 1.0, rest))
 
@@ -52,7 +54,7 @@ def forward(triangle: Triangle, x: Floats) -> None:
             if is_pair:
                 two = work[unsigned(k + 1)] - one * u[unsigned(line + k + 1)]
                 two = x[unsigned(first + k + 1)] = x[unsigned(first + k + 1)] + two
-            take_lines(work, 0, one, two, u, line, line + size * is_pair, k, size)
+            take_lines(work, 0, one, two, u, line, line + size * is_pair, k, size, _AHEAD)
         for j in range(unsigned(pivots), unsigned(size)):
             x[unsigned(columns[at + j])] += work[j]
     for pivot in range(len(d)):

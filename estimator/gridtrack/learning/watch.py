@@ -13,6 +13,7 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct, kernel
 from gridtrack.memory import Remembers
 from gridtrack.model.settings import Device, Position
+from gridtrack.packing import Packed, unpack
 from gridtrack.solvers.solution import Solution
 from gridtrack.timeline.latest import Latest
 
@@ -20,6 +21,8 @@ GROSS = 5.5  # a blamed reading this many σ out is summed apart, so that a spik
 ROUGH_CLIP = 9.0
 (_COUNT, _GAP, _GROSS_COUNT, _GROSS_GAP, _SUM, _PAIRS, _CLIPPED, _CALM, _ROUGH) = range(9)
 (_LAST, _SENT, _FINEST, _REPEATS, _STUCK_SQUARES, _STUCK_SUM) = range(9, 15)
+# The table, the watched points, and the values as sent: also as bits, whose sum does not round.
+_Tables = tuple[Floats, Bools, Floats, Ints]
 
 
 class Block(NamedTuple):
@@ -61,28 +64,30 @@ class Watch(Remembers):
         self._last[:] = self._sent[:] = np.nan
         self.samples = self.scans = self.counted = 0  # the last: points that have a sample
         self.has_gross = False  # the last block holds a point that was blamed
-        self._sent_bits = latest.sent.view(np.int64)  # so that nothing rounds
-        self._state_sum: Floats | float = 0.0
+        self._tables = Packed((table, watched, latest.sent, latest.sent.view(np.int64)))
+        self._state_sum = np.empty(0)
 
     def add(self, solution: Solution, new: Bools, x: Floats, limit: float) -> None:
         """Past `limit`, a normalized residual is the point's own fault. In a flood, none is."""
-        scan, latest = solution.scan, self._latest
-        masks = new, self.watched, solution.used, scan.left_out
-        figures = solution.residual, solution.normalized, scan.sigma, latest.sent, latest.raw_excess
-        changed, self.counted = _add.call(*masks, *figures, limit, self._table)
+        scan, excess = solution.scan, self._latest.raw_excess
+        if not self.scans:
+            self._state_sum = np.zeros(len(x))
+        rows = solution.used, scan.left_out, solution.residual, solution.normalized, scan.sigma
+        changed, self.counted = _add.call(
+            self._tables, new, *rows, excess, limit, x, self._state_sum
+        )
         self.samples, self.scans = self.samples + changed, self.scans + 1
-        self._state_sum = self._state_sum + x
 
     def mark(self) -> int:
         """Equal for two scans that bring the same values."""
-        return _sum_of.call(self._sent_bits)
+        return _sum_of.call(self._tables)
 
     def close(
         self, last: Solution, sigma: Floats, reported: dict[Device, Position], held_for: int
     ) -> Block:
         """`sigma` is one reading's, and is used up. A value that never changed may be in `held_for`
         blocks."""
-        mean_state = np.asarray(self._state_sum / self.scans) if self.scans else last.x
+        mean_state = self._state_sum / self.scans if self.scans else last.x
         value = last.model.values(mean_state, last.frame.closed)[: len(sigma)]
         at_last = last.residual, self._latest.raw_excess, last.used, last.scan.left_out
         self.has_gross = _take_means(self._table, self.watched, *at_last, held_for, value, sigma)
@@ -91,7 +96,7 @@ class Watch(Remembers):
     def begin(self, *, afresh: bool = False) -> None:
         """The next block; `afresh` if the last residuals are not comparable with the next."""
         self._table[:_LAST] = 0.0
-        self.samples, self.scans, self.counted, self._state_sum = 0, 0, 0, 0.0
+        self.samples = self.scans = self.counted = 0
         if afresh:
             self.forget_last()
 
@@ -101,19 +106,22 @@ class Watch(Remembers):
 
 @Direct
 def _add(
+    tables: Packed[_Tables],
     new: Bools,
-    watched: Bools,
     used: Bools,
     left_out: Bools,
     residual: Floats,
     normalized: Floats,
     sigma: Floats,
-    sent: Floats,
     raw_excess: Floats,
     limit: float,
-    table: Floats,
+    x: Floats,
+    state_sum: Floats,
 ) -> tuple[int, int]:
     """Return how many values had changed, and how many points the block has a sample of."""
+    table, watched, sent, _ = unpack(tables)
+    for column in range(min(len(x), len(state_sum))):
+        state_sum[column] += x[column]
     changed = repeated = counted = 0
     for row in range(len(new)):
         is_read = new[row] & watched[row]
@@ -193,8 +201,8 @@ def _take_means(
 
 
 @Direct
-def _sum_of(bits: Ints) -> int:
+def _sum_of(tables: Packed[_Tables]) -> int:
     total = 0
-    for one in bits:
+    for one in unpack(tables)[3]:
         total += one
     return total

@@ -14,6 +14,7 @@ from gridtrack.model.rows import Model
 from gridtrack.model.sections import OWN_INJECTION
 from gridtrack.observability.coverage import Coverage
 from gridtrack.observability.criticality import find_criticality
+from gridtrack.packing import Packed, unpack
 from gridtrack.results import BranchFlows, Observability, Residuals
 from gridtrack.solvers.directions import Rival
 from gridtrack.solvers.flows import bus_injections, terminal_flows
@@ -64,15 +65,28 @@ class Details:
         )
 
 
+class Voltages:
+    """Those of the listed buses, as far as a frame knows them."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._count = len(frame.listed_nodes)
+        self._tables = Packed((frame.coverage.known, frame.listed_nodes))
+
+    def at(self, x: Floats) -> tuple[Floats, Floats]:
+        vm_pu, va_deg = np.empty(self._count), np.empty(self._count)
+        _read_voltages.call(self._tables, x, vm_pu, va_deg)
+        return vm_pu, va_deg
+
+
 def voltage_fields(solution: Solution, x: Floats) -> dict[str, Any]:
-    frame = solution.frame
-    vm_pu, va_deg = np.empty(len(node := frame.listed_nodes)), np.empty(len(node))
-    _read_voltages.call(x, frame.coverage.known, node, vm_pu, va_deg)
-    return {"vm_pu": vm_pu, "va_deg": va_deg}
+    return dict(zip(("vm_pu", "va_deg"), Voltages(solution.frame).at(x), strict=True))
 
 
 @Direct
-def _read_voltages(x: Floats, known: Bools, node: Ints, vm_pu: Floats, va_deg: Floats) -> None:
+def _read_voltages(
+    tables: Packed[tuple[Bools, Ints]], x: Floats, vm_pu: Floats, va_deg: Floats
+) -> None:
+    known, node = unpack(tables)
     for bus in range(len(node)):
         angle, magnitude = WIDTH * node[bus] + ANGLE, WIDTH * node[bus] + MAGNITUDE
         vm_pu[bus] = x[magnitude] if known[magnitude] else np.nan

@@ -12,8 +12,9 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct
 from gridtrack.diagnosis.prices import Limits
 from gridtrack.givens.substitute import Matrix, Triangle, back_substitute, replace_values
+from gridtrack.packing import Packed, unpack
 from gridtrack.results import Estimate, Step, as_step
-from gridtrack.settling.report import Details, voltage_fields
+from gridtrack.settling.report import Details, Voltages
 from gridtrack.settling.taking import Held, held_readings, sort_batch, worst_row
 from gridtrack.solvers.again import Again
 from gridtrack.solvers.frame import DARK_PU
@@ -32,6 +33,11 @@ _Fixed = tuple[
     tuple[float, float],
     tuple[Floats, Floats, Ints],
 ]
+# The readings' values, and which are good, outdated and suspended. The bounds on a value, the rows
+# that are modelled, and the first scan's live rows, σ and values.
+_Rules = tuple[
+    tuple[Floats, Bools, Bools, Bools], tuple[Floats, Floats, Bools, Bools, Floats, Floats]
+]
 
 
 class Routine:
@@ -49,26 +55,31 @@ class Routine:
         latest, scan = timeline.latest, solution.scan
         # A voltage near zero may show an island to be dead.
         low = np.where(latest.points.traits.is_magnitude, DARK_PU, bounds[0])
-        self._readings = latest.value, latest.good, latest.outdated, timeline.suspended
-        self._rules = low, bounds[1], solver.modelled, scan.live, scan.sigma, scan.value
+        readings = latest.value, latest.good, latest.outdated, timeline.suspended
+        rules = low, bounds[1], solver.modelled, scan.live, scan.sigma, scan.value
+        self._rules = Packed((readings, rules))
         admitted = solution.coverage.predictable & solver.modelled
         self._held = held_readings(timeline, bounds, admitted, solution)
-        self._limits, rows = (limits.step, fields["threshold"] or np.inf), len(solution.h)
+        self._limits, rows = (limits.step, float(fields["threshold"] or np.inf)), len(solution.h)
         self._room = np.empty((3, rows)), np.empty((3, len(solution.x))), np.empty(rows, np.int64)
+        self._voltages = Voltages(solution.frame)
+        self._masks = fields["rests_on_pseudo"], solver.modelled
         self._again: Again | None = None
-        self._tested_x: Floats | None = None  # the first iteration of the open scan
+        # The first iteration of the open scan, and the solution that it went on from.
+        self._tested_x = solution.x
+        self._tested_on: Solution | None = None
 
     def _on_the_factor_of(self, last: Solution) -> Again:
         factor, latest = last.linear.factor, self._timeline.latest
         fit = last.variances.of_row, factor.weight, factor.matrix, factor.triangle
         open_scan = latest.arrived, self._timeline.suspended, factor.most_walks
-        self._for_test: _Fixed = open_scan, self._held, fit, self._limits, self._room
+        self._for_test = Packed((open_scan, self._held, fit, self._limits, self._room))
         self._again = Again(self._solver, last)
         return self._again
 
     def test(self, last: Solution) -> Step | None:
         """The running test of a batch, without a factor of its own. None unless all is well."""
-        self._tested_x, again, x = None, self._again, last.x.copy()
+        self._tested_on, again, x = None, self._again, last.x.copy()
         if last.method != "full":
             return None
         if again is None or again.linear is not last.linear:
@@ -76,37 +87,41 @@ class Routine:
         objective = _test.call(self._for_test, last.h, last.residual, last.objective, x)
         if objective < 0:
             return None
-        self._tested_x = x
+        self._tested_x, self._tested_on = x, last
         return as_step((objective, last.dof, self._fields["threshold"], False))
 
-    def start(self, last: Solution, warm: Start) -> Start:
+    def start(self, last: Solution) -> Start:
         """The last solution's own start, with the first iteration if the test has made it."""
-        x, self._tested_x = self._tested_x, None
-        return warm if x is None else Start(last.frame, x, *warm[2:])
+        return last.warm._replace(x=self._first_x(last))
 
-    def solve(self, last: Solution, start: Start) -> Solution | None:
-        """None if the scan that has just closed differs in more than its values."""
+    def _first_x(self, last: Solution) -> Floats:
+        return self._tested_x if self._tested_on is last else last.x
+
+    def solve(self, last: Solution, start: Start | None) -> Solution | None:
+        """None if the scan that has just closed differs in more than its values.
+
+        `start` is that of a running test with a factor of its own, if there is one.
+        """
         timeline, value, again = self._timeline, np.empty(len(last.h)), self._again
         if not timeline.is_uneventful:
             return None
-        if not _take_values.call(self._readings, timeline.ageing.sigma(), self._rules, value):
+        if not _take_values.call(self._rules, timeline.ageing.sigma(), value):
             return None
-        if start.linear is not last.linear:
-            return self._solver.solve(amended(last.scan, value=value), start)
-        if again is None or again.linear is not last.linear:
-            again = self._on_the_factor_of(last)
-        return again.solve(last, value, start)
+        if start is None:
+            if again is None or again.linear is not last.linear:
+                again = self._on_the_factor_of(last)
+            if solution := again.solve(last, value, self._first_x(last)):
+                return solution
+        return self._solver.solve(amended(last.scan, value=value), start or self.start(last))
 
     def estimate(self, solution: Solution) -> Estimate:
-        fields, timeline = self._fields | voltage_fields(solution, solution.x), self._timeline
+        fields, timeline, x = self._fields.copy(), self._timeline, solution.x
+        fields["vm_pu"], fields["va_deg"] = self._voltages.at(x)
         fields["time"], fields["objective"] = timeline.clocks.head_stamp, solution.objective
         fields["closed"], fields["inferred_positions"] = solution.scan.positions.copy(), {}
-        for name in (*_LISTS, "events"):
-            fields[name] = []
-        guessed, modelled = fields["rests_on_pseudo"], self._solver.modelled
-        return Estimate.lazily(
-            fields, Details(solution, solution, solution.x, (), guessed, modelled, timeline)
-        )
+        fields["notes"], fields["learned"], fields["alarms"], fields["events"] = [], [], [], []
+        fields["pseudo_measurements"], fields["unverified_switches"] = [], []
+        return Estimate.lazily(fields, Details(solution, solution, x, (), *self._masks, timeline))
 
 
 def has_nothing_to_tell(fields: dict[str, Any]) -> bool:
@@ -115,12 +130,13 @@ def has_nothing_to_tell(fields: dict[str, Any]) -> bool:
 
 
 @Direct
-def _test(fixed: _Fixed, h: Floats, residual: Floats, objective: float, x: Floats) -> float:
+def _test(fixed: Packed[_Fixed], h: Floats, residual: Floats, objective: float, x: Floats) -> float:
     """Return J, and move `x` to where it is reached.
 
     Return -1 if walks would be quicker, a point is suspended, a weight changes or a test fails.
     """
-    (arrived, suspended, most_walks), readings, fit, (step_limit, objective_limit), room = fixed
+    open_scan, readings, fit, (step_limit, objective_limit), room = unpack(fixed)
+    arrived, suspended, most_walks = open_scan
     (variance, weight, matrix, triangle), (by_row, by_column, rows), count = fit, room, 0
     for row in range(len(arrived)):
         rows[count], count = row, count + arrived[row]
@@ -146,14 +162,9 @@ def _test(fixed: _Fixed, h: Floats, residual: Floats, objective: float, x: Float
 
 
 @Direct
-def _take_values(
-    readings: tuple[Floats, Bools, Bools, Bools],
-    sigma: Floats,
-    rules: tuple[Floats, Floats, Bools, Bools, Floats, Floats],
-    out: Floats,
-) -> bool:
+def _take_values(tables: Packed[_Rules], sigma: Floats, out: Floats) -> bool:
     """Return whether the same points are live, with the same σ, and their values are possible."""
-    (value, good, outdated, suspended), faults = readings, 0
+    ((value, good, outdated, suspended), rules), faults = unpack(tables), 0
     low, high, modelled, was_live, old_sigma, old_value = rules
     for row in range(len(value), len(out)):
         out[row] = old_value[row]

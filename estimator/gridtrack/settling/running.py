@@ -6,7 +6,9 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.diagnosis.prices import Limits
+from gridtrack.givens.path import Walk
 from gridtrack.model.columns import HALVES, by_block
+from gridtrack.packing import Packed
 from gridtrack.results import Step, as_step
 from gridtrack.settling.taking import (
     IMPOSSIBLE,
@@ -61,6 +63,7 @@ class RunningTest:
         self._step_limit, self._recovered = limits.step, len(linear.recovered)
         self._dof, self._threshold = -1, 0.0
         self._step: Floats | None = None
+        self._walk: Walk | None = None  # the one that is packed
         self._halves: list[float] | None = None
         self._recount_halves()
         self.suspects: list[int] = []  # readings that failed by their own doing, to be taken away
@@ -122,9 +125,9 @@ class RunningTest:
         """Bring one point's latest reading into the factor."""
         factor, self._step = self._factor, None
         before = factor.objective
-        manner, weight, rhs, change, old_score, score = replace_one.call(
-            row, self._readings, factor.walk
-        )
+        if self._walk is not factor.walk:
+            self._walk, self._tables = factor.walk, Packed((self._readings, factor.walk))
+        manner, weight, rhs, change, old_score, score = replace_one.call(row, self._tables)
         factor.objective = before + change
         if manner == IMPOSSIBLE:
             self.suspects.append(row)

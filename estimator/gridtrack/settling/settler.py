@@ -88,6 +88,7 @@ class Settler:
         self.solver = Solver(problem, options.method, options.bad_data == "recover")
         self.examiner = Examiner(self.solver, self.timeline, options)
         self.corrections = self.examiner.corrections
+        self._has_settings = bool(self.corrections.devices)
         self.timeline.latest.least_sigma[:] = self.solver.least_sigma
         self.learner = Learner(self.examiner, self.timeline) if options.learns else None
         self.lessons = Lessons(self.corrections, options.learn == "apply")
@@ -97,7 +98,7 @@ class Settler:
         slack = _POSSIBLE_NOISE_SIGMAS * self.timeline.latest.table_sigma
         self._bounds = low[problem.meters] - slack, high[problem.meters] + slack
         self._notes: list[str] = []
-        self._start: Start | None = None
+        self._last: Solution | None = None
         self._current: Solution | None = None  # the last settled one, while its positions hold
         self._routine: Routine | None = None  # counts only while there is a current solution
         self.shows_own_solution = False  # the last estimate came from it, so tracking continues it
@@ -108,11 +109,11 @@ class Settler:
 
     @property
     def rotations(self) -> int:
-        return self._start.rotations if self._start else 0
+        return self._last.linear.factor.rotations if self._last else 0
 
     @property
     def is_warm(self) -> bool:
-        return self._start is not None and self._start.x is not None
+        return self._last is not None and self._last.can_be_continued
 
     @property
     def is_current(self) -> bool:
@@ -136,7 +137,7 @@ class Settler:
 
     def take_settings(self) -> bool:
         """Follow the taps and shunts that have reported. True if one has moved."""
-        if not self.corrections.devices:
+        if not self._has_settings:
             return False
         for row in (moved := self.corrections.take_reports()):
             self.timeline.note_setting(row)
@@ -157,7 +158,8 @@ class Settler:
         if origin is None:
             scan = self._scan(self._sort_readings()[0] & (not empty), self.timeline.ageing.sigma())
             scan = scan.with_all_back() if empty else scan
-            origin = self.solver.linearise(scan, self._start, expect_all=empty or not self.is_warm)
+            start = self._last.warm if self._last else None
+            origin = self.solver.linearise(scan, start, expect_all=empty or not self.is_warm)
         limits, modelled = self.examiner.limits, self.solver.modelled
         if self.corrections.found:
             modelled = modelled.copy()
@@ -174,20 +176,20 @@ class Settler:
         new = timeline.close(now, examiner.record.left_out, examiner.positions.report)
         if self._forecasts:
             self._forecasts.fill(timeline.latest, timeline.clocks.outward(timeline.now))
-        routine, last, start, solution = self._routine, self._current, self._start, None
-        if routine and last and start:
-            start = routine.start(last, start)
+        routine, last, start, solution = self._routine, self._current, None, None
         if running:
             start = running.start() if self.is_warm else running.cold_start()
-        if routine and last and start and examiner.is_at_rest:
+        if routine and last and examiner.is_at_rest:
             solution = routine.solve(last, start)
         if routine and solution and examiner.passes(self.solver, solution, new):
             estimate, self._current = routine.estimate(solution), solution
         else:
+            if start is None and self._last:
+                start = routine.start(last) if routine and last else self._last.warm
             estimate, solution = self._settle_in_full(start, solution, new)
-        self._start = solution.warm
+        self._last = solution
         timeline.begin_scan()
-        if learner and self._start.x is not None:
+        if learner and solution.can_be_continued:
             found = self.corrections.found
             learner.see(self.solver, solution, new)
             self._current = self._current if self.corrections.found is found else None
@@ -285,7 +287,7 @@ class Settler:
         )
 
     def _solve(self, scan: Scan, start: Start | None) -> Solution:
-        start = start if self._start else self.solver.first_start(scan, start)
+        start = start if self._last else self.solver.first_start(scan, start)
         solution = self.solver.solve(scan, start)
         if solution.converged or self.solver.method != "decoupled":
             return solution

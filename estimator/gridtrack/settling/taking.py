@@ -5,6 +5,7 @@ from gridtrack.compiled import Direct, inlined, kernel, unsigned
 from gridtrack.givens.path import Walk, replace_value
 from gridtrack.givens.substitute import Matrix, row_times
 from gridtrack.model.angles import within_half_a_turn
+from gridtrack.packing import Packed, unpack
 from gridtrack.solvers.linearisation import CHECKABLE
 from gridtrack.solvers.solution import Solution
 from gridtrack.timeline.line import Timeline
@@ -47,8 +48,9 @@ def _as_row(row: int, readings: Held, old_weight: float) -> tuple[int, float, fl
 
 
 @Direct
-def replace_one(row: int, readings: Held, walk: Walk) -> _Taken:
+def replace_one(row: int, tables: Packed[tuple[Held, Walk]]) -> _Taken:
     """Take the reading if it keeps its weight, as most do."""
+    readings, walk = unpack(tables)
     manner, weight, rhs = _as_row(row, readings, walk[-2][row])
     if manner != REPLACED or not weight:
         return manner, weight, rhs, 0.0, 0.0, 0.0

@@ -22,7 +22,7 @@ from gridtrack.solvers.least_squares import (
 )
 from gridtrack.solvers.leaves import Leaves, follow_stems, forget_magnitudes, relax
 from gridtrack.solvers.linearisation import Preconditioner, recover_in_place
-from gridtrack.solvers.problem import Room
+from gridtrack.solvers.problem import OWN_VECTORS, Room
 
 TOLERANCE = 1e-8  # of the last step, in radians and per unit; the error left is smaller
 _MOST_DRIFT = 0.05  # the reach from the factor's state, within which its variances hold to a few %
@@ -38,7 +38,7 @@ _MOST_STEPS = 60
 CONVERGED, DRIFTED, SLOW, UPHILL, STUCK = range(5)  # STUCK: uphill even on a new factor
 # Lines of the room. Each remembered step then has its move, and the changes of the pull and of the
 # factor's answer that the move caused.
-_BEFORE, _MOVE, _STEP, _LAST_STEP, _LAST_PULL, _WORK, _PAIRS = range(7)
+_BEFORE, _MOVE, _STEP, _LAST_STEP, _LAST_PULL, _WORK = range(OWN_VECTORS)
 
 # The steps that may be slow; whether to search the line; the weak leaves; and the other branches.
 Rules = tuple[int, bool, Leaves, Bools]
@@ -87,7 +87,7 @@ def descend(
         is_last = size * min(1.0, max(2 * rate, 2 * last_rate, least_rate)) < TOLERANCE
         if is_last:  # moving multipliers can mislead the correction, so that must be as small
             _subtract(lines[_WORK], move, step)
-            is_last = size_of(lines[_WORK], nodes) < TOLERANCE
+            is_last = 2 * size_of(lines[_WORK], nodes) < TOLERANCE
         is_trusted = is_last or (is_new and not searches and size < _RUNAWAY)
 
         merit, is_downhill = objective + constraint_terms(weight, residual, shift), False
@@ -174,7 +174,7 @@ def _remember(lines: Floats, curvatures: Floats, pull: Floats, pairs: int, age: 
     """Add the last move's pair, if it shows a curvature. Return how many there are."""
     if age:
         pairs %= len(curvatures)  # when full, it starts again
-        at = _PAIRS + 3 * pairs
+        at = OWN_VECTORS + 3 * pairs
         _assign(lines[at], lines[_MOVE])
         _subtract(lines[at + 1], lines[_LAST_PULL], pull)
         _subtract(lines[at + 2], lines[_LAST_STEP], lines[_STEP])
@@ -192,12 +192,12 @@ def _correct(lines: Floats, figures: Floats, pull: Floats, pairs: int) -> None:
     _assign(move, lines[_STEP])
     _assign(left, pull)
     for k in range(pairs - 1, -1, -1):
-        at = _PAIRS + 3 * k
+        at = OWN_VECTORS + 3 * k
         shares[k] = inner(lines[at], left) / curvatures[k]
         _add(left, -shares[k], lines[at + 1])
         _add(move, -shares[k], lines[at + 2])
     for k in range(pairs):
-        at = _PAIRS + 3 * k
+        at = OWN_VECTORS + 3 * k
         _add(move, shares[k] - inner(lines[at + 1], move) / curvatures[k], lines[at])
 
 

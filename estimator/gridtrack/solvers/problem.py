@@ -24,7 +24,7 @@ from gridtrack.solvers.supplement import Injections
 CONSTRAINT_TIGHTNESS = 1e-3
 _NONE = Injections(np.empty(0, np.int64), np.empty(0, np.int64))
 _MOST_JOINED = 8  # nodes that switching has joined; more are worth a new order
-_OWN_VECTORS, _STEPS_REMEMBERED = 6, 30  # by the iteration, with three vectors for each
+OWN_VECTORS, _STEPS_REMEMBERED = 6, 30  # by the iteration, with three vectors for each
 
 # The equations as last evaluated, and work space: by quantity, by row, in lines by column, and two
 # numbers for each remembered step.
@@ -74,7 +74,7 @@ class Problem:
         """Work space for the iteration."""
         evaluated, columns = self.model.room(), len(self.model.columns)
         pulls, by_row = np.empty(len(evaluated[0])), np.empty(self.row_count)
-        lines = np.empty((_OWN_VECTORS + 3 * _STEPS_REMEMBERED, columns))
+        lines = np.empty((OWN_VECTORS + 3 * _STEPS_REMEMBERED, columns))
         return evaluated, pulls, by_row, lines, np.empty((2, _STEPS_REMEMBERED))
 
     @cached_property

@@ -51,10 +51,15 @@ class Solution:
     def coverage(self) -> Coverage:
         return self.frame.coverage
 
+    @cached_property
+    def can_be_continued(self) -> bool:
+        """What a diverged iteration leaves could mislead the next."""
+        return self.converged and self.frame.sees_anything
+
     @property
     def warm(self) -> Start:
-        """A start for the next solve. What a diverged iteration leaves could mislead it."""
-        if not (self.converged and self.frame.sees_anything):
+        """A start for the next solve."""
+        if not self.can_be_continued:
             return self.cold
         return Start(self.frame, self.x, self.shift, self.linear, self.linear.factor.rotations)
 

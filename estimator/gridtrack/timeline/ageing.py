@@ -11,6 +11,7 @@ from gridtrack.arrays import Bools, Floats
 from gridtrack.compiled import Direct
 from gridtrack.memory import Remembers
 from gridtrack.options import Options
+from gridtrack.packing import Packed, unpack
 from gridtrack.timeline.latest import Latest
 
 _VOLTAGE_SIZE_PU, _ANGLE_SIZE_RAD = 0.15, 0.5  # what doubling the load might do to them
@@ -25,6 +26,13 @@ _JUMP_REMEMBERED = 5  # reports, over which the evidence on an error may gather
 _FEW = 3  # so many jumps are bad meters; more are a moving grid
 _MOVED = 4.0  # a change with this many times the variance of noise bears an excuse out
 (_VALUE, _DOUBT, _REPORTS, _EXCESS, _EXPOSURE, _SINCE_JUMP, _TIME, _PREVIOUS, _EXCUSED) = range(9)
+# The latest readings; which are new, on-change, refuted and left over; the table; squared changes.
+_Tables = tuple[
+    tuple[Floats, Floats, Floats, Bools, Bools, Bools, Bools],
+    tuple[Bools, Bools, Bools, Bools],
+    Floats,
+    Floats,
+]
 
 
 class Ageing(Remembers):
@@ -55,8 +63,9 @@ class Ageing(Remembers):
         self._scan_start = self._switched_at = -np.inf
         self._now, self._squared = 0.0, np.empty(count)
         flags = latest.good, latest.outdated, latest.arrived, latest.lapped
-        self._readings = latest.value, latest.sigma, latest.time, *flags
-        self._kinds = self.new, on_change, self._refuted
+        readings = latest.value, latest.sigma, latest.time, *flags
+        kinds = self.new, on_change, self._refuted, self.leftover
+        self._tables = Packed((readings, kinds, self._table, self._squared))
 
     def resume(self, newest: float) -> None:
         """With readings, but no memory of the scans that brought them."""
@@ -71,13 +80,7 @@ class Ageing(Remembers):
         latest, options, movement, self._now = self._latest, self._options, 0.0, now
         if has_arrivals:
             first, newest, told, believed, has_lapped = _learn.call(
-                self._readings,
-                live,
-                blamed,
-                self._kinds,
-                self._switched_at,
-                self._table,
-                self._squared,
+                self._tables, live, blamed, self._switched_at
             )
             # Points that reported twice show that the scan holds an earlier one.
             span_s = options.scan_window_s if has_lapped else options.longest_scan_s
@@ -90,9 +93,7 @@ class Ageing(Remembers):
             self._doubt[lapsed], self._excused_at[lapsed], self._refuted[lapsed] = 0.0, np.inf, True
             if now > self._switched_at + options.fresh_for_s:
                 latest.outdated[self._on_change] = False
-        self.has_leftovers = _find_leftovers.call(
-            live, latest.time, latest.outdated, self._scan_start, self.leftover
-        )
+        self.has_leftovers = _find_leftovers.call(self._tables, live, self._scan_start)
         if movement:
             older = self.leftover & ~self.new & ~self._on_change
             self._doubt[older] = np.minimum(self._doubt[older] + movement, 1.0)
@@ -141,7 +142,7 @@ class Ageing(Remembers):
 
     def note_agreement(self) -> None:
         """The scan was clean, so what it brought may be excused again."""
-        _take_off.call(self._refuted, self.new)
+        _clear_refuted.call(self._tables)
 
     def size(self) -> Floats:
         """About how much each point would change if the grid's loading doubled."""
@@ -174,13 +175,7 @@ class Ageing(Remembers):
 
 @Direct
 def _learn(
-    readings: tuple[Floats, Floats, Floats, Bools, Bools, Bools, Bools],
-    live: Bools,
-    blamed: Bools,
-    kinds: tuple[Bools, Bools, Bools],
-    switched_at: float,
-    table: Floats,
-    squared: Floats,
+    tables: Packed[_Tables], live: Bools, blamed: Bools, switched_at: float
 ) -> tuple[float, float, int, int, bool]:
     """Move the arrivals to `new`, and take in their changes. `squared` gets the squares of those
     that tell of the grid, and else -1.
@@ -188,10 +183,8 @@ def _learn(
     Return the time of the first new reading and of the newest of all, how many tell, how many
     points are believed, and whether any has reported twice.
     """
-    (value, sigma, time, good, outdated, arrived, lapped), (new, on_change, refuted) = (
-        readings,
-        kinds,
-    )
+    readings, (new, on_change, refuted, _), table, squared = unpack(tables)
+    value, sigma, time, good, outdated, arrived, lapped = readings
     first, newest, told, believed, laps = np.inf, -np.inf, 0, 0, 0
     for row in range(len(new)):
         believed, laps = believed + (live[row] & ~blamed[row]), laps + lapped[row]
@@ -224,9 +217,8 @@ def _learn(
 
 
 @Direct
-def _find_leftovers(
-    live: Bools, time: Floats, outdated: Bools, start: float, leftover: Bools
-) -> bool:
+def _find_leftovers(tables: Packed[_Tables], live: Bools, start: float) -> bool:
+    (_, _, time, _, outdated, _, _), (_, _, _, leftover), _, _ = unpack(tables)
     count = 0
     for row in range(len(live)):
         leftover[row] = live[row] & ((time[row] < start) | outdated[row])
@@ -235,6 +227,7 @@ def _find_leftovers(
 
 
 @Direct
-def _take_off(marks: Bools, which: Bools) -> None:
-    for row in range(len(marks)):
-        marks[row] &= ~which[row]
+def _clear_refuted(tables: Packed[_Tables]) -> None:
+    new, _, refuted, _ = unpack(tables)[1]
+    for row in range(len(new)):
+        refuted[row] &= ~new[row]

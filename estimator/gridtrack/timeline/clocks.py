@@ -15,6 +15,7 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct, greater, kernel
 from gridtrack.memory import Remembers
 from gridtrack.options import Options
+from gridtrack.packing import Packed, unpack
 from gridtrack.timeline.door import (
     ARRIVAL,
     OFFSET,
@@ -32,6 +33,8 @@ _RIGHT_CLOCK_VOTES = 9
 # Off the caller's clock the line only creeps after a timed reading, so that the sources' next scan
 # is not late however slowly they simulate. Then it runs, so that readings still age.
 CREEP_FOR_S, _CREEP = 10.0, 1e-3
+
+Times = tuple[Floats, Floats, Bools]  # the door's table; each point's time, and if it has arrived
 
 
 class Stray(NamedTuple):
@@ -86,20 +89,19 @@ class Clocks(Remembers):
         return stamp < arrival - self.far_s
 
     def give_times(
-        self, arrived: Bools, held: Floats, voters: Callable[[], Bools]
+        self, times: Packed[Times], voters: Callable[[], Bools]
     ) -> tuple[bool, bool, float]:
-        """Put the times of a scan's readings into `held`, which has each point's last.
+        """Put the times of a scan's readings in place of their points' last.
 
         Return whether there are any; whether any is a point's first; and when a new run began to
         arrive, if the lead has just gone back, else NaN. `voters` gives the points that are alive.
         """
-        count, firsts, doubted, newest = _take_vouched.call(
-            arrived, self._door.table, held, self.lead, self._window_s
-        )
+        count, firsts, doubted, newest = _take_vouched.call(times, self.lead, self._window_s)
         if not doubted:
             if count:
                 self._advance(*newest)
             return count > 0, firsts > 0, math.nan
+        _, held, arrived = times.contents
         rows = arrived.nonzero()[0]
         held[rows], new_run_since = self._place(rows, held, voters())
         self.check_agreement()
@@ -259,12 +261,13 @@ class Clocks(Remembers):
 
 @Direct
 def _take_vouched(
-    arrived: Bools, door: Floats, time: Floats, lead: float, window_s: float
+    times: Packed[Times], lead: float, window_s: float
 ) -> tuple[int, int, int, tuple[float, float, float]]:
     """If the caller vouches for all of the stamps, they are the times.
 
     Return the counts of the readings, of points' first ones and of those in doubt; and `_newest`.
     """
+    door, time, arrived = unpack(times)
     stamp, offset, arrival = door[STAMP], door[OFFSET], door[ARRIVAL]
     count = firsts = doubted = 0
     for row in range(len(time)):

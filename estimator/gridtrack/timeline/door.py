@@ -11,6 +11,7 @@ import numpy as np
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct, inlined, unsigned
 from gridtrack.memory import Remembers
+from gridtrack.packing import Packed, unpack
 from gridtrack.timeline.latest import are_sound, put
 
 Line = tuple[float, float, float, float]  # head, lead, near_s and far_s, as in `Clocks`
@@ -102,10 +103,10 @@ def _take(point: int, value: float, stamp: float, sigma: float, good: bool, tabl
 
 @Direct
 def take_one(
-    point: int, value: float, stamp: float, sigma: float, good: bool, tables: Tables
+    point: int, value: float, stamp: float, sigma: float, good: bool, tables: Packed[Tables]
 ) -> bool:
     """Take a reading whose stamp the caller vouches for. False if it is late or repeated."""
-    return _take(point, value, stamp, sigma, good, tables)
+    return _take(point, value, stamp, sigma, good, unpack(tables))
 
 
 @Direct
@@ -116,7 +117,7 @@ def take_many(
     sigma: Floats,
     good: Bools,
     untimed: float,
-    tables: Tables,
+    packed: Packed[Tables],
     changed: Ints,
 ) -> tuple[int, int, float]:
     """Likewise, with `untimed` for a missing stamp. `changed` gets the points, once each.
@@ -126,7 +127,7 @@ def take_many(
     """
     if not are_sound(point, value, stamp, sigma, good, len(changed)):
         return -1, 0, -math.inf
-    points, news, newest = 0, 0, -math.inf
+    tables, points, news, newest = unpack(packed), 0, 0, -math.inf
     changed[:] = 0
     for k in range(len(point)):
         row, at = unsigned(point[k]), untimed if math.isnan(stamp[k]) else stamp[k]

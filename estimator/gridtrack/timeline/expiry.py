@@ -5,6 +5,7 @@ import numpy as np
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct, kernel, lesser
 from gridtrack.options import Options
+from gridtrack.packing import Packed, unpack
 from gridtrack.timeline.latest import Latest
 
 _EXPIRED, _SUSPENDED, _AGEING, _AWAITED, _ON_CHANGE, _HOLDS, _IS_FORECAST, _HAS_PULSE = range(8)
@@ -36,15 +37,16 @@ class Expiry:
         if on_change.any():
             flags[_HAS_PULSE] = np.isin(source, source[~on_change]) & (source >= 0) & ~holds
         held = latest.time, latest.given_up, latest.good
-        self._tables = *held, source, flags, self.awaited_since, np.empty(2 * len(source) + 1)
+        work = np.empty(2 * len(source) + 1)
+        self._tables = Packed((*held, source, flags, self.awaited_since, work))
 
     def update(self, now: float, head: float) -> None:
         self.count, self.next = _update.call(now, head, self._after_s, self._tables)
 
 
 @Direct
-def _update(now: float, head: float, after_s: float, tables: _Tables) -> tuple[int, float]:
-    time, given_up, good, source, flags, awaited_since, work = tables
+def _update(now: float, head: float, after_s: float, tables: Packed[_Tables]) -> tuple[int, float]:
+    time, given_up, good, source, flags, awaited_since, work = unpack(tables)
     heard, head, on_change = work[: len(time)], head if head > -np.inf else np.inf, 0
     for row in range(len(time)):
         awaited_since[row] = since = head if head < awaited_since[row] else awaited_since[row]

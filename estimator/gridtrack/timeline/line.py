@@ -13,8 +13,9 @@ from gridtrack.errors import InputError, suggestion
 from gridtrack.memory import Match, Memory, Remembers
 from gridtrack.model.points import Points
 from gridtrack.options import Options
+from gridtrack.packing import Packed, unpack
 from gridtrack.timeline.ageing import Ageing
-from gridtrack.timeline.clocks import Clocks
+from gridtrack.timeline.clocks import Clocks, Times
 from gridtrack.timeline.door import OFFSET, STAMP, TIMED, UNTIMED, WAITED, Door, take_many, take_one
 from gridtrack.timeline.expiry import Expiry
 from gridtrack.timeline.latest import Latest
@@ -42,7 +43,8 @@ class Timeline(Remembers):
         self.switches = SwitchDoor(self.clocks)
         self.scan = OpenScan(~self.on_change, options)
         self.ageing = Ageing(self.latest, self.on_change, options)
-        self._tables = self._door.table, self.latest.numbers, self.latest.flags
+        self._tables = Packed((self._door.table, self.latest.numbers, self.latest.flags))
+        self._times = Packed((self._door.table, self.latest.time, self.latest.arrived))
         self._changed = np.empty(count, np.int64)
         self.now = -math.inf  # the time that readings were last aged to
         self.skipped = 0
@@ -105,7 +107,7 @@ class Timeline(Remembers):
         line = clocks.head, clocks.lead, float(clocks.near_s), float(clocks.far_s)
         state = scan.state, scan.reported, scan.awaited, self._holds, changed
         stop, news, closes = extend_scan(
-            start, *readings.columns, arrival, waited, line, *state, *self._tables
+            start, *readings.columns, arrival, waited, line, *state, *self._tables.contents
         )
         self.skipped += stop - start - news
         self._was_cut_short = closes and stop < len(readings)
@@ -113,9 +115,9 @@ class Timeline(Remembers):
 
     def stamps(self) -> Floats:
         """The time of each point's reading on the lead clock; NaN before the first."""
-        door, latest, lead = self._door, self.latest, self.clocks.lead
-        stamps = np.empty(len(latest.time))
-        if _stamps.call(door.table, latest.time, latest.arrived, lead, stamps):
+        lead, stamps = self.clocks.lead, np.empty(len(self.latest.time))
+        if _stamps.call(self._times, lead, stamps):
+            door, latest = self._door, self.latest
             is_untimed = latest.arrived & (door.manner >= UNTIMED) & (door.manner != WAITED)
             stamps[is_untimed] = self.clocks.present(door.arrival[is_untimed]) - lead
             stamps[stamps == -np.inf] = np.nan
@@ -155,11 +157,9 @@ class Timeline(Remembers):
 
         `report` gets the switch events that a new run lets in.
         """
-        latest, clocks = self.latest, self.clocks
+        clocks = self.clocks
         head_before, stamp_before = clocks.head, clocks.head_stamp
-        has_arrivals, has_newcomers, new_run_since = clocks.give_times(
-            latest.arrived, latest.time, self._voters
-        )
+        has_arrivals, has_newcomers, new_run_since = clocks.give_times(self._times, self._voters)
         if has_arrivals:
             if has_newcomers and math.isfinite(head_before) and math.isfinite(clocks.head_arrival):
                 self._filling_until = clocks.head + self._options.longest_scan_s
@@ -174,7 +174,7 @@ class Timeline(Remembers):
         self.now = max(now, clocks.head, self.now if clocks.head == head_before else -math.inf)
         self.now = self.now if math.isfinite(self.now) else 0.0
         self.expiry.update(self.now, clocks.head)
-        new = latest.arrived.copy()
+        new = self.latest.arrived.copy()
         self.ageing.close_scan(self.expiry.ageing, blamed, self.now, has_arrivals)
         self._newest_stamp = -math.inf
         return new
@@ -260,8 +260,9 @@ class Timeline(Remembers):
 
 
 @Direct
-def _stamps(door: Floats, time: Floats, arrived: Bools, lead: float, stamps: Floats) -> bool:
+def _stamps(times: Packed[Times], lead: float, stamps: Floats) -> bool:
     """Return whether any reading belongs to the open scan."""
+    door, time, arrived = unpack(times)
     stamp, offset, open_ones = door[STAMP], door[OFFSET], 0
     for row in range(len(time)):
         # A reading's own stamp is free of rounding, and stands until its scan closes.

@@ -8,6 +8,7 @@ from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct, kernel
 from gridtrack.memory import Match, Memory, Remembers
 from gridtrack.options import Options
+from gridtrack.packing import Packed, unpack
 from gridtrack.timeline.door import (
     ARRIVAL,
     LATE,
@@ -38,10 +39,11 @@ class OpenScan(Remembers):
         # Cutting the very first scan short would only report a grid that is half unknown.
         first = math.inf, options.longest_scan_s, np.count_nonzero(awaited)
         self.state = np.array([np.nan] * 3 + [*first, options.quiet_s, options.longest_scan_s])
+        self._tables = Packed((self.state, self.reported, self.awaited))
 
     def begin(self, awaited: Bools, expiry: float) -> None:
         """Start the next. At `expiry`, by the caller's clock, one closes even if nothing came."""
-        _begin.call(self.state, self.reported, self.awaited, awaited, expiry, self._window_s)
+        _begin.call(self._tables, awaited, expiry, self._window_s)
 
     @property
     def is_open(self) -> bool:
@@ -78,9 +80,9 @@ class OpenScan(Remembers):
 
 @Direct
 def _begin(
-    scan: Floats, reported: Bools, awaited: Bools, alive: Bools, expiry: float, window_s: float
+    tables: Packed[tuple[Floats, Bools, Bools]], alive: Bools, expiry: float, window_s: float
 ) -> None:
-    missing = 0
+    (scan, reported, awaited), missing = unpack(tables), 0
     for row in range(len(alive)):
         reported[row], awaited[row], missing = False, alive[row], missing + alive[row]
     scan[:_EXPIRY] = np.nan

@@ -1,20 +1,16 @@
 """The compiled equations against complex arithmetic, differences and the Jacobian."""
 
+from itertools import permutations
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 from gridtrack.model import equations
-from gridtrack.model.kinds import TRAITS, Kind, Site
+from gridtrack.model.angles import cos_and_sin
+from gridtrack.model.kinds import Kind
 from gridtrack.model.rows import Model
-from tests.support.grids import example, standard
-
-
-def every_point(network, closed):
-    counts = {Site.BUS: len(network.buses), Site.BREAKER: len(network.breakers)}
-    counts |= {Site.TERMINAL: len(network.terminal_bus), Site.BRANCH: len(network.branches)}
-    rows = [(kind, k) for kind, trait in TRAITS.items() for k in range(counts[trait.site])]
-    return Model(network, *np.array(rows, np.int64).T.copy(), closed)
+from tests.support.grids import every_point, example, standard
 
 
 def near_flat(model, rng):
@@ -66,3 +62,22 @@ def test_the_jacobian_is_the_slope_and_the_pull_is_its_transpose(model_and_posit
     pulls = np.empty(len(room[0]))
     equations.pull_back(model.equations(closed), room, by_row.copy(), pulls)
     np.testing.assert_allclose(pulls[: len(x)], jacobian.T @ by_row, atol=1e-9)
+
+
+def test_the_kernels_sine_and_cosine_are_the_c_librarys(rng):
+    angles = np.append(rng.uniform(-20, 20, 2000), np.pi / 2 * np.arange(-8, 9))
+    ours = np.array([cos_and_sin(angle) for angle in angles]).T
+    np.testing.assert_allclose(ours, [np.cos(angles), np.sin(angles)], rtol=0, atol=2e-15)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_outline_joins_the_same_blocks_as_all_the_rows(seed):
+    rng, grid = np.random.default_rng(seed), example("ieee30-substations")
+    points = grid.points.select(np.flatnonzero(rng.random(len(grid.points)) < 0.2 + 0.15 * seed))
+    model = Model(grid.network, points.kind, points.element, rng.random(len(grid.closed)) < 0.9)
+
+    def pairs(starts, block):
+        return {pair for row in np.split(block, starts) for pair in permutations(set(row), 2)}
+
+    assert pairs(*model.outline()) == pairs(model.starts, model.block)
+    assert len(model.outline()[0]) < len(model.starts)

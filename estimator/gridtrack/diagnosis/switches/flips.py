@@ -6,8 +6,8 @@ fit alike. Here each movement also imposes the opposite position.
 """
 
 from bisect import insort
-from collections.abc import Callable
-from itertools import combinations
+from collections.abc import Callable, Iterable
+from itertools import chain, combinations
 from math import comb
 
 import numpy as np
@@ -35,26 +35,31 @@ def rank_moves(
     )
     objective: dict[Move, float] = {}
 
-    def score(moves: set[Move]) -> None:
-        moves -= objective.keys()
-        for size in {len(move) for move in moves} - {0}:
-            batch = [move for move in moves if len(move) == size]
-            part = own[np.searchsorted(breakers, [sorted(move) for move in batch])].reshape(
-                len(batch), -1
-            )
+    def score(moves: Iterable[Move]) -> None:
+        new = set(moves) - objective.keys()
+        for size in {len(move) for move in new} - {0}:
+            batch = [move for move in new if len(move) == size]
+            listed = np.fromiter(chain.from_iterable(batch), np.int64).reshape(-1, size)
+            part = own[breakers.searchsorted(np.sort(listed))].reshape(len(batch), -1)
             solved = np.linalg.solve(
                 coupling[part[:, :, None], part[:, None, :]], gap[part][..., None]
             )
             change: Floats = (gap[part] * solved[..., 0]).sum(axis=1)
             objective.update(zip(batch, (model.tableau.objective + change).tolist(), strict=True))
 
-    score({seed for seed in seeds if seed <= set(breakers.tolist())})
-    for station in stations:
-        for size in range(1, FEW + 1):
-            if comb(len(station), size) <= MOST_COMBINATIONS:
-                score(set(map(frozenset, combinations(station.tolist(), size))))
+    score(seed for seed in seeds if seed <= set(breakers.tolist()))
+    score(
+        frozenset(move)
+        for station in stations
+        for size in range(1, FEW + 1)
+        if comb(len(station), size) <= MOST_COMBINATIONS
+        for move in combinations(station.tolist(), size)
+    )
+    best: list[Move] = []
     for _ in range(FEW):
-        best = cheapest(objective, price, SEVERAL)
+        before, best = best, cheapest(objective, price, SEVERAL)
+        if best == before:
+            break  # their neighbours have been scored
         neighbours = {move ^ {breaker} for move in best for breaker in breakers.tolist()}
         score(neighbours | {one | two for one, two in combinations(best, 2)})
     return objective

@@ -6,6 +6,7 @@ sides are one node there, so breakers are tested in the generalized model of a s
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -44,6 +45,8 @@ class Search:
         self._network, self._station = positions.network, positions.station
         self._closed = hearing.solution.frame.closed
         self._limit = hearing.screen.limits.residual
+        self._price = cache(partial(positions.price, of_meter=self._limit))
+        self._subnetworks: dict[bytes, Subnetwork] = {}  # by zone
         self._linear_objective: dict[Move, float] = {}  # of the breaker moves last ranked
         self._nominees: dict[Move, Nominee] = {}
 
@@ -115,9 +118,6 @@ class Search:
         wiring = solution.model.with_breakers(scan.positions).wiring if move - of_branches else None
         return Nominee(move, scan, self._price(move), (of_branches, wiring))
 
-    def _price(self, move: Move) -> float:
-        return self._positions.price(move, self._limit)
-
     def _leads(self) -> Iterator[Lead]:
         """The ways to a bus that is lit but dead; the anomaly zone; and then a wider one."""
         evidence, solution = self._evidence, self._evidence.solution
@@ -174,7 +174,10 @@ class Search:
         return list(chosen)
 
     def _subnetwork(self, zone: Ints) -> Subnetwork:
-        return relevant_subnetwork(self._network, self._closed, self._station, zone)
+        if (key := zone.tobytes()) not in self._subnetworks:
+            found = relevant_subnetwork(self._network, self._closed, self._station, zone)
+            self._subnetworks[key] = found
+        return self._subnetworks[key]
 
     def _breakers_by_station(self, zone: Ints) -> list[Ints]:
         station = self._station[self._network.breakers.from_bus]
