@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.meters.identify import identify
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
-from gridtrack.diagnosis.prices import FEW
+from gridtrack.diagnosis.prices import FEW, SEVERAL
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.solution import Solution
 
@@ -27,6 +28,9 @@ class Trial(NamedTuple):
     cost: float
     unscreened: Solution
     verdict: Verdict
+
+
+_cost = attrgetter("cost")
 
 
 class Claim(NamedTuple):
@@ -84,22 +88,38 @@ class Hearing:
                 heard = [*(other for other in heard if other is not twin), one]
                 self._heard[one.effect] = one
         self.trials_left -= len(heard)
-        solved = [(one, screen.solver.exact.solve(one.scan, self.solution.warm)) for one in heard]
-        solved.sort(key=lambda pair: screen.misfit(pair[1]))
-        trials = [self._winners[one.key] for one in nominees if one.key in self._winners]
-        for place, (nominee, solution) in enumerate(solved):
-            misfit = screen.misfit(solution)
-            is_close = place < 2 or misfit < screen.misfit(solved[0][1]) + FEW * limit
-            improves = misfit <= screen.misfit(self.solution) - limit / 2
-            trial = self._trial(nominee, solution) if improves and is_close else None
+        misfit, kept = self._solve(heard)
+        known = (self._winners[one.key] for one in nominees if one.key in self._winners)
+        best, least = min(known, key=_cost, default=None), min(misfit.values(), default=math.inf)
+        for place, nominee in enumerate(sorted(heard, key=lambda one: misfit[one.key])):
+            is_close = place < 2 or misfit[nominee.key] < least + FEW * limit
+            improves = misfit[nominee.key] <= screen.misfit(self.solution) - limit / 2
+            solution, trial = kept.pop(nominee.key, None), None
+            if improves and is_close:
+                trial = self._trial(nominee, solution or self._estimate(nominee))
             self.costs[nominee.key] = trial.cost if trial else math.inf
-            trials += [trial] if trial else []
+            best = min(filter(None, (best, trial)), key=_cost, default=None)
         for one in nominees:
             if twin := self._heard.get(one.effect):
                 self.costs.setdefault(one.key, self.costs[twin.key] - twin.price + one.price)
-        if best := min(trials, key=lambda trial: trial.cost, default=None):
+        if best:
             self._winners[best.key] = best
         return best
+
+    def _estimate(self, nominee: Nominee) -> Solution:
+        return self.screen.solver.exact.solve(nominee.scan, self.solution.warm)
+
+    def _solve(
+        self, nominees: list[Nominee]
+    ) -> tuple[dict[Hashable, float], dict[Hashable, Solution]]:
+        """By key: each one's misfit, and the best few solutions. Dozens would fill the memory."""
+        misfit, kept = dict[Hashable, float](), dict[Hashable, Solution]()
+        for one in nominees:
+            kept[one.key] = self._estimate(one)
+            misfit[one.key] = self.screen.misfit(kept[one.key])
+            if len(kept) > SEVERAL:
+                del kept[max(kept, key=misfit.__getitem__)]
+        return misfit, kept
 
     def explains_all(self, trial: Trial) -> bool:
         verdict = trial.verdict

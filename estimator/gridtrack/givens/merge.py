@@ -14,8 +14,8 @@ import numpy as np
 
 from gridtrack.arrays import Floats, Ints
 from gridtrack.compiled import allocating, inlined, kernel, unsigned
-from gridtrack.givens.dense import clear_lanes, copy
-from gridtrack.givens.simd import LANES, combine, load, store
+from gridtrack.givens.dense import clear_lanes, copy, fetch_rows
+from gridtrack.givens.simd import LANES, combine, load, prefetch, store
 from gridtrack.givens.symbolic import (
     COLUMNS_AT,
     FIRST,
@@ -120,6 +120,9 @@ def merge_rows(
             clear_lanes(stack, at, size * (length + 1))
         count = 0
         for place in range(fronts[front, ROWS_AT], fronts[front + 1, ROWS_AT]):
+            later = fetch_rows(rows, place, 1, indptr, slot, data)
+            prefetch(weight, later)
+            prefetch(rhs, later)
             row, to = rows[place], count * length
             if weight[row] > 0.0:
                 clear_lanes(batch, to, length)

@@ -54,13 +54,14 @@ def _prefetch(_: Any, array: Any, at: Any) -> Any:
     """A hint that array[at] will be read soon. It may lie outside the array."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        address, small = _address(context, builder, *arguments), ir.IntType(32)
+        data, small = context.make_array(array)(context, builder, arguments[0]).data, ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, arguments[1:]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, small, small, small])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [address, small(0), small(3), small(1)])  # read, keep, data
         return context.get_dummy_value()
 
-    return types.none(_ARRAY, types.int64), generate
+    return types.none(array, types.int64), generate
 
 
 def _combine(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
