@@ -10,6 +10,7 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.tables import percent, table
+from gridtrack.rehearsal import warm_up
 from tests.support.grids import feed, standard
 from tests.support.scenarios.lessons import (
     CYCLE_SCANS,
@@ -246,6 +247,7 @@ def confusion(moving, rng, trials):
 
 def cost(moving, rng, trials):
     """The runs take turns in a random order, and the two clean ones get the same readings."""
+    warm_up()  # or loading the kernels would count against whichever run comes first
     off = moving.off_all_over(0.03, rng)
     trackers = [Run(moving, rng, learn=learn).tracker for learn in ("off", "apply", "apply")]
     seconds = np.zeros(len(trackers))

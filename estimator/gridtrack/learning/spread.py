@@ -8,11 +8,11 @@ block's factor, so nothing dense is formed, and the iterations can be spread ove
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gridtrack.arrays import Floats
 from gridtrack.compiled import inner
 from gridtrack.diagnosis.evidence import Evidence
+from gridtrack.givens.substitute import Matrix, add_transposed, multiply
 from gridtrack.network.parameters import LINE_PARAMETERS
 
 _PRIOR_SHARE = 0.04
@@ -22,23 +22,22 @@ _NEGLIGIBLE = 1e-6  # of J
 
 class _Block(NamedTuple):
     evidence: Evidence
-    effect: "sparse.csr_array[np.float64]"  # B
-    transposed: "sparse.csr_array[np.float64]"
+    effect: Matrix  # Bᵀ
 
     def left_by(self, shares: Floats) -> Floats:
-        return self.evidence.left_by(np.asarray(self.effect @ shares))
+        add_transposed(self.effect, shares, change := np.zeros(len(self.evidence.residual)))
+        return self.evidence.left_by(change)
 
     def pull(self, residual: Floats) -> Floats:
-        return np.asarray(self.transposed @ (self.evidence.solution.weight * residual))
+        pull = np.empty(len(self.effect[0]) - 1)
+        multiply(self.effect, self.evidence.solution.weight * residual, pull)
+        return pull
 
 
 class SpreadFit:
     def __init__(self, blocks: list[Evidence], shares: Floats) -> None:
         """The blocks are solved with `shares` applied."""
-        effects = [_transposed_effect(one) for one in blocks]
-        self._blocks = [
-            _Block(one, sparse.csr_array(b.T), b) for one, b in zip(blocks, effects, strict=True)
-        ]
+        self._blocks = [_Block(one, _effect(one)) for one in blocks]
         self._start = shares.ravel() / _PRIOR_SHARE
         self._change = np.zeros(len(self._start))
         self._information = np.sum([_information(one) for one in blocks], axis=0)
@@ -84,16 +83,16 @@ def _prior(evidence: Evidence, what: str) -> Floats:
     return _PRIOR_SHARE * evidence.solution.scan.parameters.value(what, slice(None))
 
 
-def _transposed_effect(evidence: Evidence) -> "sparse.csr_array[np.float64]":
-    """Of one prior deviation of each parameter."""
-    parts: list[sparse.csr_array[np.float64]] = []
-    for what in LINE_PARAMETERS:
-        (indptr, rows, data), prior = evidence.effects[what], _prior(evidence, what)
-        entries = data * np.repeat(prior, np.diff(indptr))
-        parts.append(
-            sparse.csr_array((entries, rows, indptr), (len(prior), len(evidence.residual)))
-        )
-    return sparse.csr_array(sparse.vstack(parts))
+def _effect(evidence: Evidence) -> Matrix:
+    """Of one prior deviation of each parameter. All kinds have the same pattern."""
+    indptr, rows, _ = evidence.effects[LINE_PARAMETERS[0]]
+    lengths, kinds = np.diff(indptr), len(LINE_PARAMETERS)
+    data = [evidence.effects[w][2] * _prior(evidence, w).repeat(lengths) for w in LINE_PARAMETERS]
+    return (
+        np.append(0, np.tile(lengths, kinds).cumsum()),
+        np.tile(rows, kinds),
+        np.concatenate(data),
+    )
 
 
 def _information(evidence: Evidence) -> Floats:

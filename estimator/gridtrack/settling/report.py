@@ -165,13 +165,21 @@ def _residuals(
     solution: Solution, modelled: Bools, time: Floats, sent: Floats, good: Bools, raw_excess: Floats
 ) -> dict[str, Any]:
     points, rows = solution.problem.points, solution.problem.meters
-    estimated, normalized = np.full((2, len(points)), np.nan)
+    _begin_residuals.call(time, sent, good, table := np.empty((3, len(time))))
+    measured, estimated, normalized = table[0], table[1], table[2]
     if solution.converged:
         judged = solution.h, solution.residual_variance, solution.normalized
         masks, units = (solution.coverage.predictable, modelled), (points.offset_pu, points.to_pu)
         _read_residuals(*judged, *masks, raw_excess, *units, estimated, normalized)
-    measured = np.where(good | ~np.isnan(time), sent, np.nan)
     return {"residuals": Residuals(measured, estimated, normalized, solution.used[rows], time)}
+
+
+@Direct
+def _begin_residuals(time: Floats, sent: Floats, good: Bools, table: Floats) -> None:
+    """The first line gets the measured values, and the others start unknown."""
+    for row in range(len(time)):
+        table[0, row] = sent[row] if good[row] or not np.isnan(time[row]) else np.nan
+        table[1, row] = table[2, row] = np.nan
 
 
 @kernel
