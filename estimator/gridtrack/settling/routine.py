@@ -70,6 +70,8 @@ class Routine:
         self._tested_on: Solution | None = None
 
     def _on_the_factor_of(self, last: Solution) -> Again:
+        if self._again and self._again.linear is last.linear:
+            return self._again
         factor, latest = last.linear.factor, self._timeline.latest
         fit = last.variances.of_row, factor.weight, factor.matrix, factor.triangle
         open_scan = latest.arrived, self._timeline.suspended, factor.most_walks
@@ -79,11 +81,10 @@ class Routine:
 
     def test(self, last: Solution) -> Step | None:
         """The running test of a batch, without a factor of its own. None unless all is well."""
-        self._tested_on, again, x = None, self._again, last.x.copy()
+        self._tested_on, x = None, last.x.copy()
         if last.method != "full":
             return None
-        if again is None or again.linear is not last.linear:
-            self._on_the_factor_of(last)
+        self._on_the_factor_of(last)
         objective = _test.call(self._for_test, last.h, last.residual, last.objective, x)
         if objective < 0:
             return None
@@ -102,14 +103,13 @@ class Routine:
 
         `start` is that of a running test with a factor of its own, if there is one.
         """
-        timeline, value, again = self._timeline, np.empty(len(last.h)), self._again
+        timeline, value = self._timeline, np.empty(len(last.h))
         if not timeline.is_uneventful:
             return None
         if not _take_values.call(self._rules, timeline.ageing.sigma(), value):
             return None
         if start is None:
-            if again is None or again.linear is not last.linear:
-                again = self._on_the_factor_of(last)
+            again = self._on_the_factor_of(last)
             if solution := again.solve(last, value, self._first_x(last)):
                 return solution
         return self._solver.solve(amended(last.scan, value=value), start or self.start(last))
@@ -119,8 +119,8 @@ class Routine:
         fields["vm_pu"], fields["va_deg"] = self._voltages.at(x)
         fields["time"], fields["objective"] = timeline.clocks.head_stamp, solution.objective
         fields["closed"], fields["inferred_positions"] = solution.scan.positions.copy(), {}
-        fields["notes"], fields["learned"], fields["alarms"], fields["events"] = [], [], [], []
-        fields["pseudo_measurements"], fields["unverified_switches"] = [], []
+        for name in (*_LISTS, "events"):
+            fields[name] = []
         return Estimate.lazily(fields, Details(solution, solution, x, (), *self._masks, timeline))
 
 

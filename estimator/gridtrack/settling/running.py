@@ -51,10 +51,8 @@ class RunningTest:
             admitted[: len(timeline.suspended)] &= ~timeline.suspended
             low = np.where(timeline.suspended, -np.inf, low)
             high = np.where(timeline.suspended, np.inf, high)
-        self._readings, linear = (
-            held_readings(timeline, (low, high), admitted, origin),
-            origin.linear,
-        )
+        self._readings = held_readings(timeline, (low, high), admitted, origin)
+        linear = origin.linear
         if origin.converged:
             self._factor = linear.factor.recentred(origin.residual * origin.used, origin.objective)
         else:

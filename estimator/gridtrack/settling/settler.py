@@ -88,7 +88,6 @@ class Settler:
         self.solver = Solver(problem, options.method, options.bad_data == "recover")
         self.examiner = Examiner(self.solver, self.timeline, options)
         self.corrections = self.examiner.corrections
-        self._has_settings = bool(self.corrections.devices)
         self.timeline.latest.least_sigma[:] = self.solver.least_sigma
         self.learner = Learner(self.examiner, self.timeline) if options.learns else None
         self.lessons = Lessons(self.corrections, options.learn == "apply")
@@ -137,7 +136,7 @@ class Settler:
 
     def take_settings(self) -> bool:
         """Follow the taps and shunts that have reported. True if one has moved."""
-        if not self._has_settings:
+        if not self.corrections.devices:
             return False
         for row in (moved := self.corrections.take_reports()):
             self.timeline.note_setting(row)
