@@ -1,3 +1,4 @@
+import gc
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,11 @@ from tests.support.direct import check_direct_calls
 from tests.support.harness import Embedded, Probe, Site
 
 check_direct_calls()
+
+
+def pytest_collection_finish():
+    # Looking through all that the tests import would pause a daemon in this process for too long.
+    gc.freeze()
 
 
 class Outcome(NamedTuple):

@@ -13,7 +13,7 @@ import pytest
 import gridtrack
 from gridtrackd.state.logs import read_history
 from tests.support.broker import needs_mosquitto, wait_until
-from tests.support.harness import Daemon, Embedded
+from tests.support.harness import PATIENT, Daemon, Embedded
 from tests.support.wire import fault_run, flood_run
 
 
@@ -42,7 +42,7 @@ def notifications(monkeypatch):
 
 
 def test_signals_logs_and_systemd(site, broker, probe, notifications):
-    site.configure(broker.port, estimator={"quiet_s": 60, "longest_scan_s": 60})
+    site.configure(broker.port, estimator=PATIENT)
     with Daemon(site) as daemon:
         daemon.ready()
         site.config.write_text("[network]\ncase = 1\n")

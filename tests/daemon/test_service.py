@@ -15,6 +15,7 @@ import gridtrack
 from gridtrackd.service import Service
 from tests.support.broker import HOST, MOSQUITTO, wait_until
 from tests.support.harness import (
+    PATIENT,
     Daemon,
     Embedded,
     Firehose,
@@ -82,7 +83,7 @@ def test_a_dead_bus_is_null(site, running, probe):
 
 
 def test_single_readings_give_tracking_estimates_that_are_not_retained(site, broker, probe):
-    with Embedded(site.configure(broker.port, estimator={"quiet_s": 60, "longest_scan_s": 60})):
+    with Embedded(site.configure(broker.port, estimator=PATIENT)):
         probe.scan(site.values(), 0)
         *first, last = site.values(1.01).items()
         for name, value in first:
@@ -133,8 +134,7 @@ def test_100_000_malformed_messages_change_no_estimate(site, broker, probe):
         for name, value in values.items()
     ]
     mixed = [m for one in good for m in [*(malformed(chance) for _ in range(122)), one]]
-    patient = {"quiet_s": 60, "longest_scan_s": 60}  # a busy machine must not close a scan early
-    site.configure(broker.port, estimator=patient, limits={"backlog_s": 60})
+    site.configure(broker.port, estimator=PATIENT, limits={"backlog_s": 60})
     with Daemon(site) as daemon, Firehose(broker.port) as hose:
         daemon.ready()
         hose.send(b"".join(publish_packet(*message) for message in mixed))

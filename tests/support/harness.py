@@ -30,6 +30,8 @@ from tests.support.broker import HOST, free_port, wait_until
 
 # The first start on a machine compiles the kernels.
 START_S = 600
+# For a test that sends a scan in several messages: a busy machine's pause must not close it early.
+PATIENT = {"quiet_s": 60, "longest_scan_s": 60}
 
 
 class Site:

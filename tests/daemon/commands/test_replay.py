@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from gridtrackd.ingest.events import Message
 from gridtrackd.tools import recording
 from tests.support.broker import wait_until
-from tests.support.harness import Embedded, Probe
+from tests.support.harness import PATIENT, Embedded, Probe
 from tests.support.process import Command
 
 HEADER = '{"format": "gridtrack-recording", "version": 1}\n'
@@ -30,7 +30,7 @@ def scan_line(site, time):
 
 @pytest.mark.parametrize("manner", [[], ["--singly"]])
 def test_a_replay_gives_the_estimates_and_alarms_of_the_live_run(cli, site, broker, manner):
-    site.configure(broker.port)
+    site.configure(broker.port, estimator=PATIENT)
     path, scans = site.folder / "run.jsonl", 12
     faults = ["--gross-error", "pf3@0.2-0.4", "--gross-error", "v9@0.3", "--switch", "branch-7@0.6"]
     faults += ["--misreport", "branch-2@0.8-1"]

@@ -9,7 +9,7 @@ from pypower.api import case14, ppoption, runpf
 from gridtrackd.output.fitting import MAX_PAYLOAD_BYTES
 from gridtrackd.tools.simulator import Fault, Simulator, batches
 from tests.support.broker import wait_until
-from tests.support.harness import Embedded, Probe
+from tests.support.harness import PATIENT, Embedded, Probe
 from tests.support.process import Command
 
 
@@ -104,7 +104,7 @@ def test_a_collapsed_power_flow_is_reported(cli, site, broker):
 def test_the_daemon_catches_the_error_and_follows_the_switching(cli, site, broker, manner):
     faults = ["--gross-error", "p3@0.2-0.4", "--switch", "branch-7@0.6"]
     options = ["--rate", 5, "--scans", 5, "--noise", 0, "--load-swing", 0, *faults, *manner]
-    site.configure(broker.port, estimator={"quiet_s": 30, "longest_scan_s": 30})
+    site.configure(broker.port, estimator=PATIENT)
     with Embedded(site), Probe(broker.port) as probe:
         assert cli("simulate", site.config, *options).status == 0
         wait_until(lambda: sum(one["settled"] for one in probe.heard("estimate")) == 5)
