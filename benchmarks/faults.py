@@ -12,8 +12,8 @@ from tests.support.wire.fault_run import passed, run
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--restarts", type=int, default=20)
-    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--restarts", type=int, default=100)
+    parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
     with tempfile.TemporaryDirectory() as scratch:
         outcome = run(scratch, **vars(parser.parse_args()))

@@ -13,8 +13,9 @@ import numpy as np
 
 import gridtrack
 from gridtrack.alarms import Alarm
+from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import StateSettings
-from gridtrackd.engine.dispatch import dispatch, stream_tracker
+from gridtrackd.engine.dispatch import dispatch
 from gridtrackd.ingest.decoder import Decoder
 from gridtrackd.output import payloads
 from gridtrackd.state.history import Frame, History, Layout
@@ -33,7 +34,10 @@ def cost(folder, case, scans):
     """Processor time, the kernel's included, from message to estimates, with a full history."""
     site = Site(folder, case).configure()
     settings, grid = site.settings(), (site.network, site.points)
-    stream, decoder = gridtrack.Stream(stream_tracker(settings, *grid)), Decoder(settings, *grid)
+    stream, decoder = (
+        gridtrack.Stream(load_grid(settings).stream_tracker()),
+        Decoder(settings, *grid),
+    )
     history, layout = History(StateSettings(folder / f"{case}.db")), Layout.of(*grid)
     simulator = Simulator(*grid)
     first = gridtrack.estimate(*grid, simulator.scan(0).values)

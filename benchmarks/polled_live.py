@@ -74,7 +74,7 @@ def run(case, seconds, with_errors):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["case118", "case2869pegase"])
-    parser.add_argument("--seconds", type=float, default=120)
+    parser.add_argument("--seconds", type=float, default=90)
     asked, lines = parser.parse_args(), []
     for case in asked.cases:
         share, delays = run(case, asked.seconds / 3, False)[0], run(case, asked.seconds, True)[1]

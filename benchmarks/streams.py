@@ -58,8 +58,8 @@ def clean(scans, errors=400):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["polled", "clean"])
-    parser.add_argument("--hours", type=float, default=2)
-    parser.add_argument("--scans", type=int, default=30_000)
+    parser.add_argument("--hours", type=float, default=1)
+    parser.add_argument("--scans", type=int, default=15_000)
     asked = parser.parse_args()
     if "polled" in asked.parts:
         polled(asked.hours)

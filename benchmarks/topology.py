@@ -28,7 +28,7 @@ def sweep(label, cases, rng):
         named, misnamed = judge(wrong, result)
         matters = noise_free_objective(true, reported) > MATTERS_FROM_J
         tally.update({(matters, "all"): 1, (matters, "named"): named, (matters, "wrong"): misnamed})
-        tally["silent"] += not result.alarms
+        tally[matters, "silent"] += not result.alarms
         if matters and named:
             right = true.estimate(readings)
             gap = np.nanmax(abs(phasors(result) - phasors(right))[true.network.buses.has_injection])
@@ -47,7 +47,7 @@ def sweep(label, cases, rng):
         percent(tally["exact"], count),
         *(f"{gap:.0e}" if gap else "–" for gap in worst_pu),
         f"{tally[False, 'all']} ({tally[False, 'named']} named, "
-        f"{tally[False, 'wrong']} misnamed, {tally['silent']} silent)",
+        f"{tally[False, 'wrong']} misnamed, {tally[False, 'silent']} silent)",
     ]
 
 

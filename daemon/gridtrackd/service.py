@@ -19,9 +19,8 @@ from gridtrack.errors import InputError
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.results import Checkpoint, Estimate, Suspicion
-from gridtrackd.config.grid import load_grid, with_lines
+from gridtrackd.config.grid import GridFiles, load_grid, with_lines
 from gridtrackd.config.settings import Settings, load_settings
-from gridtrackd.engine.dispatch import stream_tracker
 from gridtrackd.engine.intake import Intake
 from gridtrackd.engine.publisher import Publisher, Result, alarm_result
 from gridtrackd.engine.threads import first_of, in_thread
@@ -35,7 +34,7 @@ from gridtrackd.output import logs, systemd
 from gridtrackd.output.bus_metrics import BusMetrics
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.state.history import History, Layout
-from gridtrackd.state.logs import RECENT_ENTRIES
+from gridtrackd.state.logs import RECENT_ENTRIES, on_calendar
 from gridtrackd.state.store import Store
 from gridtrackd.web import control, dashboard, routes
 
@@ -53,10 +52,10 @@ class Service:
     def __init__(self, settings: Settings, *, config_path: str | Path | None = None) -> None:
         self.settings = settings
         with with_lines(Path(config_path)) if config_path else nullcontext():
-            self.network, self.points = load_grid(settings)
+            self._files = load_grid(settings)
+        self.network, self.points = self._files.network, self._files.points
         mqtt_client.tls_context(settings.mqtt)  # a bad certificate is bad config, not an outage
         self.metrics = Metrics()
-        self.latest: Estimate | None = None
         self.last_scan: Estimate | None = None
         self.active_alarms: list[Alarm] = []
         self.recent_alarms: deque[Alarm] = deque(maxlen=RECENT_ENTRIES)  # events, oldest first
@@ -165,7 +164,7 @@ class Service:
     def _warm_tracker(self) -> "Tracker":
         from gridtrack.rehearsal import warm_up  # loads Numba, which /healthz need not wait for
 
-        tracker = stream_tracker(self.settings, self.network, self.points)
+        tracker = self._files.stream_tracker()
         warm_up()
         return tracker
 
@@ -205,32 +204,34 @@ class Service:
         self, working: asyncio.Future[Checkpoint], link: Link
     ) -> asyncio.Future[Checkpoint]:
         try:
-            settings, tracker = await in_thread(self._load_again)
+            settings, files, tracker = await in_thread(self._load_again)
         except Exception as error:  # whatever is wrong with the new one, the old one works
             self.metrics.reloads.labels("failed").inc()
             problems = list(getattr(error, "problems", [repr(error)]))
             log.error("reload refused; keeping the old config", problems=problems)
             return working
-        checkpoint = await self._retire_worker(working, settings, tracker.network, tracker.points)
-        self.settings, self.network, self.points = settings, tracker.network, tracker.points
-        self.latest = self.last_scan = None  # their arrays follow the old tables
+        checkpoint = await self._retire_worker(working, settings, files.network, files.points)
+        self.settings, self._files = settings, files
+        self.network, self.points = files.network, files.points
+        self.last_scan = None  # its arrays follow the old tables
         link.change(Interests(settings, self.network))
         self.metrics.reloads.labels("ok").inc()
         log.info("reloaded", buses=len(self.network.buses), points=len(self.points))
         return self._start_worker(tracker, checkpoint)
 
-    def _load_again(self) -> tuple[Settings, "Tracker"]:
+    def _load_again(self) -> tuple[Settings, GridFiles, "Tracker"]:
         if self._config_path is None:
             raise InputError("this service has no config file")
         loaded = load_settings(self._config_path)
         kept = {name: getattr(self.settings, name) for name in _NEED_A_RESTART}
         with with_lines(Path(self._config_path)):
-            tracker = stream_tracker(loaded, *load_grid(loaded))
+            files = load_grid(loaded)
+            tracker = files.stream_tracker()
         if changed := [name for name in kept if getattr(loaded, name) != kept[name]]:
             log.warning("these sections change only on a restart", sections=changed)
         if loaded.log != self.settings.log:
             logs.configure(loaded.log)
-        return replace(loaded, **kept), tracker
+        return replace(loaded, **kept), files, tracker
 
     def _start_worker(
         self, tracker: "Tracker", checkpoint: Checkpoint
@@ -247,6 +248,7 @@ class Service:
         )
         self._worker = Worker(
             settings,
+            self._files,
             tracker,
             self._intake.backlog,
             store,
@@ -273,7 +275,7 @@ class Service:
 
     def _deliver(self, result: Result) -> None:
         self._outbox.put(result.outgoing)
-        self.recent_alarms.extend(result.events)
+        self.recent_alarms.extend(on_calendar(event, time.time()) for event in result.events)
         if result.suspicion is not None:
             self.last_suspicion = result.suspicion, time.time()
         if result.active is not None:
@@ -283,7 +285,6 @@ class Service:
             if not result.outcome.reason:
                 self.recent_commands.append(result.outcome)
         if result.estimate is not None:
-            self.latest = result.estimate
             if result.outgoing.scan:
                 self.last_scan = result.estimate
             for callback in self._callbacks:

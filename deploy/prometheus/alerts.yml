@@ -39,7 +39,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} dropped unsent alarms. See `gridtrack alarms`."
 
-  # Noise alone raises an alarm in a share of the scans, so one must last or recur to count here.
+  # Noise alone raises an alarm now and then, so one must last or recur to count here.
   - name: gridtrack-grid
     rules:
       - alert: GridtrackGridStateInDoubt
@@ -67,7 +67,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} sees an overload or a voltage out of range. See /alarms."
       - alert: GridtrackRecurringAlarms
-        # 0.05 is five times the default false_alarm_rate; the 10 keeps slow scans from chance.
+        # 0.05 is beyond chance even with confirm_alarms off; the 10 allows for slow scans.
         expr: |
           increase(gridtrack_alarms_raised_total[30m]) > 10
             > ignoring (kind) group_left ()

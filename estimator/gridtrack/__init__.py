@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from gridtrack.formats import read_points as read_points
     from gridtrack.formats import read_pseudo as read_pseudo
     from gridtrack.formats import read_readings as read_readings
+    from gridtrack.formats.problems import InputNote as InputNote
     from gridtrack.model.points import Points as Points
     from gridtrack.network.model import Network as Network
     from gridtrack.results import Estimate as Estimate
@@ -31,6 +32,7 @@ _HOMES = {
     "Estimate": "results",
     "External": "external.settings",
     "InputError": "errors",
+    "InputNote": "formats.problems",
     "Lesson": "results",
     "Network": "network.model",
     "Points": "model.points",

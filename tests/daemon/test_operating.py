@@ -6,8 +6,10 @@ import time
 
 import pytest
 
-from gridtrack import InputError
+from gridtrack import InputError, Stream
+from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import StateSettings
+from gridtrackd.engine.desk import Desk
 from gridtrackd.ingest.commands import parse_command
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.state.store import Store
@@ -247,3 +249,12 @@ def test_limit_alarms_and_metrics_by_bus_are_off_until_asked_for(tmp_path, broke
     large = Site(tmp_path, "case1354pegase").configure(broker.port, output={"bus_metrics": True})
     with pytest.raises(InputError, match="bus_metrics"):
         Embedded(large)
+
+
+def test_a_resume_outlasts_a_checkpoint_from_before_it(site):
+    files = load_grid(settings := site.settings())
+    before = files.tracker()
+    before.suspend("v3")
+    desk = Desk(settings, files, files.stream_tracker(), Stream)
+    desk.restore(before.checkpoint(), ["v4"])
+    assert desk.tracker.suspended == ["v4"]

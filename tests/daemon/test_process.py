@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import gridtrack
-from gridtrackd.state.logs import read_history
+from gridtrackd.state.logs import read_alarms
 from tests.support.broker import needs_mosquitto, wait_until
 from tests.support.harness import PATIENT, Daemon, Embedded
 from tests.support.wire import fault_run, flood_run
@@ -58,7 +58,7 @@ def test_signals_logs_and_systemd(site, broker, probe, notifications):
         assert daemon.process.wait(60) == 0
     assert site.error_pu(probe.expect("estimate", settled=True)) < 1e-7
     probe.expect("status", state="offline")
-    assert [alarm.id for alarm in read_history(site.state)] == [probe.expect("alarm")["id"]]
+    assert [alarm.id for alarm in read_alarms(site.state)] == [probe.expect("alarm")["id"]]
     events = [json.loads(line)["event"] for line in daemon.log().splitlines()]
     assert 1 <= events.count("message refused") < 50
     assert events[-1] == "stopped"
@@ -116,7 +116,7 @@ def test_estimation_goes_on_while_nothing_can_be_written_and_a_kill_says_offline
         probe.expect("rejected", cause="unknown_id")
         limit(resource.RLIMIT_FSIZE, usual)
         wait_until(lambda: site.metrics()["state_ok"])
-    assert [alarm.id for alarm in read_history(site.state, active_only=True)] == [raised["id"]]
+    assert [alarm.id for alarm in read_alarms(site.state, active_only=True)] == [raised["id"]]
     probe.expect("status", state="offline")
 
 

@@ -11,9 +11,9 @@ from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import load_settings
 from gridtrackd.ingest.backlog import Backlog, Clock
 from gridtrackd.ingest.decoder import Decoder
-from gridtrackd.output.fitting import encode_table
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.output.payloads import encode, estimate_payload
+from gridtrackd.output.sizing import encode_table
 from tests.support.broker import wait_until
 from tests.support.grids import CONFIG, Grid
 from tests.support.harness import Probe
@@ -28,14 +28,14 @@ HIGH, LOW = (load_settings(CONFIG / "two-areas" / f"{area}.toml", {}) for area i
 @pytest.fixture(scope="module")
 def sent():
     """The low side's estimate, at a load that the case file does not know."""
-    grid = Grid(*load_grid(LOW), load_scale=1.1)
+    grid = Grid(*load_grid(LOW)[:2], load_scale=1.1)
     estimate = grid.estimate(grid.scan(), external=LOW.external.options())
     return json.loads(encode(estimate_payload(estimate))) | {"time": NOW - 30}
 
 
 def decoded(payload, topic=TOPIC, decoder=None):
     data = payload if isinstance(payload, bytes) else encode(payload)
-    return (decoder or Decoder(HIGH, *load_grid(HIGH))).decode(topic, data, NOW, retained=True)
+    return (decoder or Decoder(HIGH, *load_grid(HIGH)[:2])).decode(topic, data, NOW, retained=True)
 
 
 def with_values(offer, column):
@@ -53,8 +53,8 @@ def test_only_what_the_neighbour_meters_is_offered(sent):
 
 
 def test_a_split_estimate_offers_the_same(sent, monkeypatch):
-    monkeypatch.setattr("gridtrackd.output.fitting.MAX_PAYLOAD_BYTES", 800)
-    parts, decoder = encode_table(TOPIC, sent, "bus"), Decoder(HIGH, *load_grid(HIGH))
+    monkeypatch.setattr("gridtrackd.output.sizing.MAX_PAYLOAD_BYTES", 800)
+    parts, decoder = encode_table(TOPIC, sent, "bus"), Decoder(HIGH, *load_grid(HIGH)[:2])
     assert len(parts) > 2
     offers = [decoded(data, topic, decoder)[0] for topic, data in 2 * parts][len(parts) :]
     assert sorted(bus for offer in offers for bus in with_values(offer, "p_mw")) == [*range(6, 15)]
@@ -81,7 +81,7 @@ def test_a_malformed_estimate_is_refused(sent, header, columns, cause):
 
 
 def test_damaged_bytes_never_raise(sent):
-    rng, decoder = np.random.default_rng(0), Decoder(HIGH, *load_grid(HIGH))
+    rng, decoder = np.random.default_rng(0), Decoder(HIGH, *load_grid(HIGH)[:2])
     kinds = set()
     for _ in range(500):
         data = bytearray(encode(sent))
@@ -92,14 +92,14 @@ def test_damaged_bytes_never_raise(sent):
 
 def test_the_backlog_keeps_a_few_and_the_newest_of_each_part(sent):
     metrics = Metrics()
-    backlog = Backlog(HIGH, *load_grid(HIGH), metrics, Clock(lambda: NOW))
+    backlog = Backlog(HIGH, *load_grid(HIGH)[:2], metrics, Clock(lambda: NOW))
     for time in (1, 2, 3, 4, 6, 5):
         for topic in (TOPIC, f"{TOPIC}/part/2"):
             assert not backlog.receive(topic, encode(sent | {"time": time}), False)
     assert backlog.receive(TOPIC, b"{", False) and backlog.receive(f"{TOPIC}/part/x", b"{}", False)
-    offers = backlog.take(0).events
+    offers = backlog.next_work(0).events
     assert [offer.time for offer in offers] == [1, 1, 2, 2, 3, 3, 6, 6]
-    assert not backlog.take(0).events
+    assert not backlog.next_work(0).events
     count = metrics.registry.get_sample_value
     assert count("gridtrack_neighbour_estimates_total") == 12
     assert count("gridtrack_readings_refused_total", {"reason": "malformed"}) == 1
@@ -145,7 +145,7 @@ def test_two_daemons_each_take_the_others_estimate(cli, examples, broker, monkey
         study = json.loads(cli(*contingency, "--json").out)
         assert running[-1].interrupt() == 0
 
-    grid = Grid(*load_grid(HIGH))
+    grid = Grid(*load_grid(HIGH)[:2])
     replayed = json.loads(cli("replay", high, recording, "--json").out.splitlines()[-1])
     for estimate, guessed in (
         (probe.heard("grid/high/estimate")[-1], [8, 10, 11, 12, 13, 14]),

@@ -42,7 +42,6 @@ def check(
 
     from gridtrackd.commands.outcome import is_usable
     from gridtrackd.config.grid import (
-        build_tracker,
         external_buses,
         load_grid,
         settings_for,
@@ -57,8 +56,8 @@ def check(
         note(remark)
     tls_context(settings.mqtt)
     with with_lines(grid):
-        network, plan = load_grid(settings, note)
-    tracker = build_tracker(settings, network, plan)
+        files = load_grid(settings, note)
+    network, plan, tracker = files.network, files.points, files.tracker()
     sizes = {
         "bus": len(network.buses) - network.buses.hidden,
         "branch": len(network.branches),

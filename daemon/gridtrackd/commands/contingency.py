@@ -62,9 +62,10 @@ def contingency(
     with with_lines(grid):
         if settings.estimator.method == "dc":
             raise InputError('[estimator] method: "dc" gives no voltages to start from')
-        network, plan = load_grid(settings, note, readings=readings)
+        files = load_grid(settings, note, readings=readings)
+    network, config = files.network, None if grid == settings.network.case else grid
     asked = list(dict.fromkeys(_find_branch(network, name) for name in branch))
-    present = find_present(settings, network, plan, grid.parent, readings)
+    present = find_present(settings, files, config, readings)
     when = "" if math.isnan(present.time) else f", as of {terminal.moment(present.time)}"
     for line in (*present.remarks, f"Starting from {present.source}{when}."):
         note(line)

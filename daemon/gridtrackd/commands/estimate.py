@@ -59,9 +59,8 @@ def estimate(
     from gridtrackd.commands.outcome import is_usable, with_alarms
     from gridtrackd.config.grid import (
         NoPoints,
-        load_with_values,
+        load_grid,
         settings_for,
-        tracker_keywords,
         with_lines,
     )
     from gridtrackd.tools.snapshot import newest_readings
@@ -79,13 +78,12 @@ def estimate(
     readings = readings or _readings_beside(grid, settings)
     with with_lines(grid):
         try:
-            network, plan, values = load_with_values(settings, note, readings=readings)
+            network, plan, values, options = load_grid(settings, note, readings=readings)
         except NoPoints:
             case = settings.network.case
             raise InputError(
                 f"{case}: the file holds no measurements; give --points and --readings"
             ) from None
-    options = tracker_keywords(settings, network)
     chosen = {
         "method": method,
         "false_alarm_rate": false_alarm_rate,
@@ -95,10 +93,8 @@ def estimate(
     time = math.nan
     if readings is not None:
         plan, values, time = newest_readings(readings, settings, network, plan)
+        options["time"] = None if math.isnan(time) else time
     result = gridtrack.estimate(network, plan, values, **options)
-    if not math.isnan(time):
-        alarms = [replace(alarm, time=time) for alarm in result.alarms]
-        result = replace(result, time=time, alarms=alarms)
     steps = gridtrack.trace(network, plan, values, **options) if trace else []
 
     if csv is not None:

@@ -33,14 +33,12 @@ def observe(
         switches: A table of breakers, in place of the config's.
         json: Print the whole report as one JSON object.
     """
-    from gridtrackd.config.grid import load_grid, settings_for, tracker_keywords, with_lines
+    from gridtrackd.config.grid import load_grid, settings_for, with_lines
 
     settings = settings_for(grid, points=points, switches=switches)
     with with_lines(grid):
-        network, plan = load_grid(settings, note, needs_sigma=False)
-    survey = gridtrack.observe(
-        network, plan, time=time.time(), **tracker_keywords(settings, network)
-    )
+        network, plan, _, keywords = load_grid(settings, note, needs_sigma=False)
+    survey = gridtrack.observe(network, plan, time=time.time(), **keywords)
     meters = _table_rows(survey.meters_to_add, network, plan)
     if json:
         terminal.print_json(
@@ -59,13 +57,13 @@ def _table_rows(
     meters: list["Meter"], network: "Network", points: "Points"
 ) -> list[dict[str, str | float | None]]:
     """Named and weighted as `init` would, under ids that the table does not have."""
-    from gridtrackd.config.plan import flow_sigma_mva, topic_id
+    from gridtrackd.config.plan import VOLTAGE_SIGMA_PU, flow_sigma_mva, topic_id
 
     rows, taken = [], set(points.ids)
     sigma_mva = flow_sigma_mva(network)[network.branches.from_bus].tolist() if meters else []
     for meter in meters:
         if meter.branch is None:
-            stem, end, sigma = f"{meter.quantity}{meter.bus}", None, 0.004
+            stem, end, sigma = f"{meter.quantity}{meter.bus}", None, VOLTAGE_SIGMA_PU
         else:
             stem, end = f"{meter.quantity}f{meter.branch}", "from"
             sigma = sigma_mva[network.branch_index[meter.branch]]

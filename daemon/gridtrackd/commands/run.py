@@ -9,6 +9,6 @@ def run(config: Path, /) -> int:
     Args:
         config: The TOML config file.
     """
-    from gridtrackd.tools.process import serve
+    from gridtrackd.process import serve
 
     return serve(config)

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -15,13 +14,13 @@ import gridtrack
 from gridtrack.alarms import name_some
 from gridtrack.arrays import Bools
 from gridtrack.errors import InputError, suggestion
-from gridtrack.external.table import PseudoTable
 from gridtrack.formats import read_embedded, read_pseudo, require_sigma, stream_readings
 from gridtrack.formats.problems import Note, ignore
 from gridtrack.formats.text import read_text
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.timeline.readings import Readings
+from gridtrackd.config.inputs import sparkplug_points
 from gridtrackd.config.lines import Lines
 from gridtrackd.config.plan import fitting_sigma, starting_plan
 from gridtrackd.config.reader import is_config
@@ -30,10 +29,26 @@ from gridtrackd.config.settings import NetworkSettings, Settings, load_settings
 if TYPE_CHECKING:
     from gridtrack.tracker import Tracker
 
-# Read once with its network: a tracker that is rebuilt after a fault must not depend on the file.
-_PSEUDO_TABLES: WeakKeyDictionary[Network, PseudoTable] = WeakKeyDictionary()
-_PROFILES: WeakKeyDictionary[Network, Readings] = WeakKeyDictionary()
 _LOG: Note = logging.getLogger(__name__).warning
+
+
+class GridFiles(NamedTuple):
+    """All is read at once: a tracker that is rebuilt after a fault must not depend on a file."""
+
+    network: Network
+    points: Points
+    values: dict[str, float]  # of the case file's own measurements, where those are the points
+    keywords: dict[str, Any]  # of a tracker
+
+    def tracker(self) -> "Tracker":
+        return gridtrack.Tracker(self.network, self.points, **self.keywords)
+
+    def stream_tracker(self) -> "Tracker":
+        """A weak finding waits for the next report, unless the config says otherwise."""
+        return self.but(confirm_alarms=self.keywords["confirm_alarms"] is not False).tracker()
+
+    def but(self, **keywords: Any) -> "GridFiles":
+        return self._replace(keywords=self.keywords | keywords)
 
 
 def settings_for(
@@ -68,21 +83,11 @@ def with_lines(config: Path) -> Iterator[None]:
 
 def load_grid(
     settings: Settings, note: Note = _LOG, *, readings: Path | None = None, needs_sigma: bool = True
-) -> tuple[Network, Points]:
+) -> GridFiles:
     """Read the files, and check the ids that the config names.
 
     A σ that the plan lacks is taken from `readings`; without `needs_sigma`, any will do.
     """
-    network, points, _ = load_with_values(
-        settings, note, readings=readings, needs_sigma=needs_sigma
-    )
-    return network, points
-
-
-def load_with_values(
-    settings: Settings, note: Note, *, readings: Path | None = None, needs_sigma: bool = True
-) -> tuple[Network, Points, dict[str, float]]:
-    """Also the values of the case file's own measurements, where those are the points."""
     files, values = settings.network, dict[str, float]()
     if files.points:
         network = gridtrack.read_network(files.case, files.switches, note=note)
@@ -109,11 +114,21 @@ def load_with_values(
         points = with_fitting_sigma(network, points)
     _check_ids(settings, network, points)
     settings.output.check_size(network.buses.listed.stop)
-    if settings.external and settings.external.pseudo:
-        _PSEUDO_TABLES[network] = _read_pseudo(settings, settings.external.pseudo, network, note)
+    return GridFiles(network, points, values, _tracker_keywords(settings, network, points, note))
+
+
+def _tracker_keywords(
+    settings: Settings, network: Network, points: Points, note: Note
+) -> dict[str, Any]:
+    files, keywords = settings.network, dict(vars(settings.estimator))
+    keywords["on_change"] = [*keywords["on_change"], *sparkplug_points(settings.input, points.ids)]
+    if external := settings.external:
+        keywords["external"] = external.options()
+        if path := external.pseudo:
+            keywords["pseudo"] = read_pseudo(path, network, note=note, **table_keywords(files))
     if files.profiles:
-        _PROFILES[network] = _read_profiles(files, files.profiles, network, points, note)
-    return network, points, values
+        keywords["profiles"] = _read_profiles(files, files.profiles, network, points, note)
+    return keywords
 
 
 class NoPoints(InputError):
@@ -143,10 +158,6 @@ def _with_sigma_of(path: Path, files: NetworkSettings, network: Network, points:
     points = replace(points, sigma=sigma)
     require_sigma(points.select(np.flatnonzero(reports)), files.points or files.case)
     return points
-
-
-def _read_pseudo(settings: Settings, path: Path, network: Network, note: Note) -> PseudoTable:
-    return read_pseudo(path, network, note=note, **table_keywords(settings.network))
 
 
 def _read_profiles(
@@ -187,17 +198,3 @@ def external_buses(settings: Settings, network: Network) -> Bools:
         return settings.external.options().areas(network)[0]
     except InputError as error:
         raise InputError(*(f"[external] {problem}" for problem in error.problems)) from None
-
-
-def tracker_keywords(settings: Settings, network: Network) -> dict[str, Any]:
-    keywords = dict(vars(settings.estimator), profiles=_PROFILES.get(network))
-    if external := settings.external:
-        if external.pseudo and network not in _PSEUDO_TABLES:
-            _PSEUDO_TABLES[network] = _read_pseudo(settings, external.pseudo, network, _LOG)
-        pseudo = _PSEUDO_TABLES[network] if external.pseudo else None
-        keywords |= {"external": external.options(), "pseudo": pseudo}
-    return keywords
-
-
-def build_tracker(settings: Settings, network: Network, points: Points) -> "Tracker":
-    return gridtrack.Tracker(network, points, **tracker_keywords(settings, network))

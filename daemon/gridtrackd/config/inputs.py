@@ -1,6 +1,6 @@
 """The sections that map other systems' names onto points and switches."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
@@ -11,6 +11,7 @@ from gridtrackd.config.reader import Section
 
 Count = Annotated[int, Meta(ge=1, le=10**12)]
 Seconds = Annotated[float, Meta(gt=0, le=1e12)]
+Days = Annotated[float, Meta(gt=0, le=1e12)]
 Text = Annotated[str, Meta(min_length=1, max_length=1000)]
 
 SPARKPLUG_NAMESPACE = "spBv1.0"
@@ -94,3 +95,12 @@ class PmuSettings(Section, frozen=True):
             for name in table.values():
                 if "/" not in name:
                     yield f"{key}: {name!r} is not of the form STATION/CHANNEL"
+
+
+def sparkplug_points(inputs: Sequence[InputSettings], point_ids: Collection[str]) -> list[str]:
+    """Without a table, an input may feed any point that no other input names."""
+    own = [source for source in inputs if source.format == "sparkplug"]
+    chosen = {name for source in own for name in source.points}
+    if any(not (source.points or source.switches) for source in own):
+        chosen |= set(point_ids).difference(*(source.points for source in inputs))
+    return [name for name in point_ids if name in chosen]

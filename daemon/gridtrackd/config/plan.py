@@ -14,7 +14,7 @@ from gridtrack.network.model import Network
 # Of a usual flow. On the IEEE transmission cases this is about the standard plan's 1 MW.
 _SIGMA_SHARE = 0.05
 _LARGEST_SIGMA_MVA = 1.0
-_VOLTAGE_SIGMA_PU = 0.004  # also in radians
+VOLTAGE_SIGMA_PU = 0.004  # also in radians
 # A voltage level whose flows differ from the network's by more than this is sized by its own.
 _OWN_SIZE_RATIO = 10.0
 _ROUND_FIGURES = np.array([1.0, 2.0, 5.0, 10.0])
@@ -46,7 +46,7 @@ def fitting_sigma(network: Network, points: Points) -> Floats:
     """By point, in its own unit."""
     bus = point_bus(network, points.kind, points.element)
     flow_pu = flow_sigma_mva(network)[bus] / network.base_mva
-    sigma = np.where(points.traits.is_flow, flow_pu, _VOLTAGE_SIGMA_PU) / abs(points.to_pu)
+    sigma = np.where(points.traits.is_flow, flow_pu, VOLTAGE_SIGMA_PU) / abs(points.to_pu)
     return np.array([float(f"{one:.3g}") for one in sigma])
 
 

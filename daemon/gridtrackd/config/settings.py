@@ -16,7 +16,7 @@ from gridtrack.formats.tables.times.meaning import Calendar, Dates
 from gridtrack.formats.text import read_text
 from gridtrack.options import Options
 from gridtrackd.config.filters import covers
-from gridtrackd.config.inputs import Count, InputSettings, PmuSettings, Seconds, Text
+from gridtrackd.config.inputs import Count, Days, InputSettings, PmuSettings, Seconds, Text
 from gridtrackd.config.reader import (
     ENVIRONMENT_PREFIX,
     InputFile,
@@ -164,7 +164,7 @@ class StateSettings(Section, frozen=True):
     path: Path | None = None
     save_interval_s: Seconds = 10.0
     history_events: Count = 10_000
-    history_days: Seconds = 90.0
+    history_days: Days = 90.0
     history_mb: Annotated[float, Meta(ge=0, le=1e9)] = 256.0  # of past scans; 0 keeps none
 
     def problems(self) -> Iterator[str]:

@@ -1,1 +1,1 @@
-"""The estimator's thread, and the one dispatch that live runs and replays share."""
+"""The estimator's thread, its intake, and the one dispatch that live runs and replays share."""

@@ -13,8 +13,8 @@ from gridtrack.alarm_book import AlarmBook
 from gridtrack.alarms import Alarm
 from gridtrack.errors import InputError, suggestion
 from gridtrack.results import Checkpoint, Estimate
+from gridtrackd.config.grid import GridFiles
 from gridtrackd.config.settings import Settings
-from gridtrackd.engine.dispatch import stream_tracker
 from gridtrackd.engine.limits import LimitWatch
 from gridtrackd.ingest.commands import Command, Outcome
 
@@ -27,16 +27,23 @@ _MARK = "acknowledged"  # among an active alarm's details, so it is stored and s
 
 class Desk:
     def __init__(
-        self, settings: Settings, tracker: "Tracker", open_stream: Callable[["Tracker"], "Stream"]
+        self,
+        settings: Settings,
+        files: GridFiles,
+        tracker: "Tracker",
+        open_stream: Callable[["Tracker"], "Stream"],
     ) -> None:
-        """`restore` has to follow."""
+        """The tracker is a new one of those files. `restore` has to follow."""
         self.tracker = tracker
         self.active: list[Alarm] = []
-        self._settings, self._open_stream = settings, open_stream
+        self._settings, self._files, self._open_stream = settings, files, open_stream
         self._acknowledged: set[str] = set()
 
     def restore(self, checkpoint: Checkpoint, suspended: Iterable[str] = ()) -> None:
-        """Into a tracker that has taken nothing yet. Points that are gone are passed over."""
+        """Into a tracker that has taken nothing yet. Points that are gone are passed over.
+
+        `suspended` overrules the checkpoint, which may be older than the last command.
+        """
         self.active = checkpoint.alarms
         self._acknowledged = {alarm.id for alarm in self.active if alarm.details.get(_MARK)}
         unmarked = [
@@ -47,12 +54,14 @@ class Desk:
         self._limits = LimitWatch(self.tracker.network, limits, self._settings.alarms.limits)
         others = [alarm for alarm in unmarked if alarm.kind != "limit"]
         self.tracker.restore(replace(checkpoint, alarms=others))
+        for point_id in self.tracker.suspended:
+            self.tracker.resume(point_id)
         for point_id in self.tracker.points.index.keys() & set(suspended):
             self.tracker.suspend(point_id)
         self.stream = self._open_stream(self.tracker)
 
     def start_afresh(self, checkpoint: Checkpoint, suspended: Iterable[str]) -> None:
-        self.tracker = stream_tracker(self._settings, self.tracker.network, self.tracker.points)
+        self.tracker = self._files.stream_tracker()
         self.restore(checkpoint, suspended)
 
     def checkpoint(self) -> Checkpoint:

@@ -2,30 +2,23 @@
 
 from typing import TYPE_CHECKING
 
-import gridtrack
-from gridtrack.model.points import Points
-from gridtrack.network.model import Network
 from gridtrack.results import Estimate
-from gridtrackd.config.grid import tracker_keywords
-from gridtrackd.config.settings import Settings
+from gridtrackd.ingest.commands import Command
 from gridtrackd.ingest.events import Batch, Expiry, Offer, SwitchEvent
-from gridtrackd.ingest.sparkplug.names import sparkplug_points
 
 if TYPE_CHECKING:
     from gridtrack.stream import Stream
-    from gridtrack.tracker import Tracker
 
 
-def stream_tracker(settings: Settings, network: Network, points: Points) -> "Tracker":
-    """In a stream, a weak finding waits for the next report unless the config says otherwise."""
-    keywords = tracker_keywords(settings, network)
-    keywords["confirm_alarms"] = settings.estimator.confirm_alarms is not False
-    keywords["on_change"] = [*keywords["on_change"], *sparkplug_points(settings, points.ids)]
-    return gridtrack.Tracker(network, points, **keywords)
+def dispatch(
+    stream: "Stream", event: Batch | Command | Offer | SwitchEvent | Expiry
+) -> list[Estimate]:
+    """Hand an event to the stream, and return the scans that it closed.
 
-
-def dispatch(stream: "Stream", event: Batch | Offer | SwitchEvent | Expiry) -> list[Estimate]:
-    """Hand an event to the stream, and return the scans that it closed."""
+    A command only brings the time on. It is obeyed once those scans have been reviewed.
+    """
+    if isinstance(event, Command):
+        return stream.tick(event.arrival)
     if isinstance(event, Offer):
         closed = stream.tick(event.arrival)  # a scan that fell quiet earlier closes without it
         stream.tracker.offer(event.bus_ids, event.vm_pu, event.p_mw, event.q_mvar, event.time)

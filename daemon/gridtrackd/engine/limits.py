@@ -29,8 +29,7 @@ class LimitWatch:
         """`active` are the limit alarms from before a restart. Switched off, it clears them."""
         self._network, self._is_on = network, is_on
         self._book = AlarmBook(_Breach(**vars(alarm)) for alarm in active)
-        buses = network.buses
-        self._lowest, self._highest = buses.vm_min_pu[buses.listed], buses.vm_max_pu[buses.listed]
+        self._lowest, self._highest = network.buses.voltage_limits_pu
         self._low = self._named(self._lowest, "buses", network.bus_index)
         self._high = self._named(self._highest, "buses", network.bus_index)
         ratings = np.full(len(network.branches), FULL_LOADING_PERCENT)

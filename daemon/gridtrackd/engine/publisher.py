@@ -13,7 +13,7 @@ from gridtrack.results import Estimate, Suspicion
 from gridtrackd.config.settings import OutputSettings
 from gridtrackd.ingest.commands import Outcome
 from gridtrackd.mqtt.outbox import Outgoing
-from gridtrackd.output import fitting, payloads
+from gridtrackd.output import payloads, sizing
 from gridtrackd.output.logs import Allowance
 from gridtrackd.output.metrics import Metrics
 from gridtrackd.state.store import NumberedEvent, Store
@@ -65,10 +65,10 @@ class Publisher:
             self.alarms(estimate.events, estimate.alarms)
         seq = next(self._sequence)
         payload = payloads.estimate_payload(estimate, seq)
-        messages = fitting.encode_table("estimate", payload, "bus")
+        messages = sizing.encode_table("estimate", payload, "bus")
         if self._branches:
             flows = payloads.branches_payload(estimate, self._network, seq)
-            messages[:0] = fitting.encode_table("estimate/branches", flows, "branch")
+            messages[:0] = sizing.encode_table("estimate/branches", flows, "branch")
         self._metrics.count_scan(estimate, time.time())
         self._deliver(Result(Outgoing(scan=messages), estimate))
         self._remember(estimate)  # afterwards, so that the estimate does not wait for it
@@ -78,7 +78,7 @@ class Publisher:
     def tracking(self, estimate: Estimate) -> None:
         payload = payloads.estimate_payload(estimate, next(self._sequence))
         self._metrics.estimates.labels("tracking").inc()
-        messages = fitting.encode_table("estimate", payload, "bus")
+        messages = sizing.encode_table("estimate", payload, "bus")
         self._deliver(Result(Outgoing(tracking=messages), estimate))
 
     def suspicion(self, suspicion: Suspicion) -> None:
@@ -127,6 +127,6 @@ class Publisher:
 
 
 def alarm_result(events: list[NumberedEvent], active: list[Alarm]) -> Result:
-    encoded = [(number, fitting.encode_alarm(alarm)) for number, alarm in events]
-    outgoing = Outgoing(alarm_events=encoded, alarms=fitting.encode_alarms(active))
+    encoded = [(number, sizing.encode_alarm(alarm)) for number, alarm in events]
+    outgoing = Outgoing(alarm_events=encoded, alarms=sizing.encode_alarms(active))
     return Result(outgoing, events=tuple(alarm for _, alarm in events), active=active)

@@ -12,6 +12,7 @@ import gridtrack
 from gridtrack.alarm_book import AlarmBook
 from gridtrack.alarms import Alarm
 from gridtrack.results import Checkpoint, Estimate
+from gridtrackd.config.grid import GridFiles
 from gridtrackd.config.settings import Settings
 from gridtrackd.engine.desk import Desk
 from gridtrackd.engine.dispatch import dispatch
@@ -40,6 +41,7 @@ class Worker:
     def __init__(
         self,
         settings: Settings,
+        files: GridFiles,
         tracker: "Tracker",
         backlog: Backlog,
         store: Store,
@@ -49,7 +51,7 @@ class Worker:
     ) -> None:
         self.heartbeat = time.monotonic()
         self._settings = settings
-        self._desk = Desk(settings, tracker, self._open_stream)
+        self._desk = Desk(settings, files, tracker, self._open_stream)
         self._backlog = backlog
         self._store = store
         self._publisher = publisher
@@ -67,7 +69,7 @@ class Worker:
         """Work until the backlog is closed and empty, and return the state to resume from."""
         self._guarded(lambda: self._resume(checkpoint))
         now = 0.0
-        while work := self._backlog.take(self._wait_s(now)):
+        while work := self._backlog.next_work(self._wait_s(now)):
             self.heartbeat, now = time.monotonic(), work.now
             if not self._guarded(partial(self._step, work)):
                 durable = [event for event in work.events if isinstance(event, Durable)]
@@ -109,12 +111,12 @@ class Worker:
         for event in with_settings_batched(work.events, self._desk.tracker.points.index):
             if isinstance(event, Batch):
                 scans += self._take(event)
-            elif isinstance(event, Command):
-                self._publish(scans + self._desk.stream.tick(event.arrival))
-                scans = []
-                self._obey(event)
             else:
                 scans += dispatch(self._desk.stream, event)
+            if isinstance(event, Command):
+                self._publish(scans)
+                scans = []
+                self._obey(event)
         settings = (event for event in work.events if isinstance(event, Setting))
         self._has_moved_setting |= any(map(self._differs, settings))
         self._worked_until = work.now

@@ -127,7 +127,7 @@ class Backlog:
                 self._put_durable(event)
             self._changed.notify()
 
-    def take(self, wait_s: float) -> Work | None:
+    def next_work(self, wait_s: float) -> Work | None:
         """The next work, waiting at most `wait_s` for it. None once closed and empty."""
         with self._changed:
             count, since = self._handed_over

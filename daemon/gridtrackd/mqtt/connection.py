@@ -12,7 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from gridtrackd.ingest.events import Unread
 from gridtrackd.mqtt.pacing import Pacer
-from gridtrackd.mqtt.reading import ReadAhead, Sieve
+from gridtrackd.mqtt.socket_reads import ReadAhead, Sieve
 
 # It gets the topic, the payload and whether that was retained. If it returns a future, the
 # message is acknowledged only once that is done.

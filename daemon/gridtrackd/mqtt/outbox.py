@@ -14,8 +14,8 @@ from gridtrackd.config.settings import MqttSettings
 from gridtrackd.ingest.events import Request
 from gridtrackd.mqtt.connection import Connection, PublishRefused
 from gridtrackd.mqtt.packet_limit import PacketLimit
-from gridtrackd.output.fitting import Messages, refit, shortened
 from gridtrackd.output.metrics import Metrics
+from gridtrackd.output.sizing import Messages, refit, shortened
 
 log = structlog.get_logger()
 

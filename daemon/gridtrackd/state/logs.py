@@ -3,6 +3,7 @@
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
@@ -12,15 +13,15 @@ import msgspec
 from gridtrack.alarms import Alarm
 from gridtrackd.config.settings import StateSettings
 from gridtrackd.ingest.commands import Outcome
+from gridtrackd.output.times import calendar_time
 from gridtrackd.state import file
-from gridtrackd.state.history.frames import calendar_time
 
 RECENT_ENTRIES = 100  # of each log, that the daemon holds for the dashboard
 
 Entry = TypeVar("Entry", Alarm, Outcome)
 
 
-def read_history(
+def read_alarms(
     path: str | Path,
     *,
     limit: int | None = None,
@@ -31,9 +32,9 @@ def read_history(
     with file.reading(Path(path)) as database:
         if file.is_empty(database, Path(path)):
             return []
-        return last_alarms(
-            database, limit, since, "active_alarms" if active_only else "alarm_events"
-        )
+        table = "active_alarms" if active_only else "alarm_events"
+        rows = database.execute(f"SELECT rowid, alarm FROM {table} ORDER BY rowid DESC")
+        return _last(rows, Alarm, limit, since)
 
 
 def read_commands(
@@ -44,14 +45,17 @@ def read_commands(
         return [] if file.is_empty(database, Path(path)) else last_commands(database, limit, since)
 
 
-def last_alarms(
-    database: sqlite3.Connection,
-    limit: int | None,
-    since: float | None = None,
-    table: str = "alarm_events",
-) -> list[Alarm]:
-    rows = database.execute(f"SELECT rowid, alarm FROM {table} ORDER BY rowid DESC")
-    return _last(rows, Alarm, limit, since)
+def recent_alarms(database: sqlite3.Connection, limit: int) -> list[Alarm]:
+    """The last events, oldest first, at the times under which history has their scans."""
+    query = "SELECT number, alarm FROM alarm_events ORDER BY number DESC LIMIT ?"
+    return [
+        on_calendar(msgspec.msgpack.decode(packed, type=Alarm), number / 1e6)
+        for number, packed in reversed(database.execute(query, (limit,)).fetchall())
+    ]
+
+
+def on_calendar(event: Alarm, stored_at: float) -> Alarm:
+    return replace(event, time=calendar_time(event.time, stored_at))
 
 
 def last_commands(

@@ -210,7 +210,7 @@ class Store:
         rows = database.execute("SELECT * FROM alarm_events WHERE number > ?", (published,))
         unsent = [(number, _unpack_alarm(alarm)) for number, alarm in rows]
         most = logs.RECENT_ENTRIES
-        self.recent = logs.last_alarms(database, most), logs.last_commands(database, most)
+        self.recent = logs.recent_alarms(database, most), logs.last_commands(database, most)
         self.suspended = entry("suspended", list[str], [])
         self.positions, self.active, self.filters = positions, active, filters
         self._entries, self._inbox = latest, inbox

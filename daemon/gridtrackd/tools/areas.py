@@ -22,11 +22,11 @@ class Areas(NamedTuple):
 
 def load_areas(configs: Sequence[Path]) -> Areas:
     first = load_settings(configs[0])
-    network, points = load_grid(first)
+    network, points, _, _ = load_grid(first)
     point_ids = {first.mqtt.prefix: points.ids}
     for config in configs[1:]:
         settings = load_settings(config)
-        (other, more), mqtt = load_grid(settings), settings.mqtt
+        (other, more, _, _), mqtt = load_grid(settings), settings.mqtt
         if (mqtt.host, mqtt.port) != (first.mqtt.host, first.mqtt.port):
             raise InputError(f"{config}: its broker is not that of {configs[0]}")
         if mqtt.prefix in point_ids:

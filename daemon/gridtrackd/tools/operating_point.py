@@ -11,19 +11,19 @@ import aiomqtt
 import msgspec
 import numpy as np
 
+import gridtrack
 from gridtrack.arrays import Bools, Floats
 from gridtrack.errors import InputError
 from gridtrack.formats import read_embedded
 from gridtrack.formats.problems import ignore
 from gridtrack.model.points import Points
 from gridtrack.network.contingency import OperatingPoint
-from gridtrack.network.model import Network
 from gridtrack.results import Estimate
-from gridtrackd.config.grid import build_tracker
+from gridtrackd.config.grid import GridFiles
 from gridtrackd.config.settings import MqttSettings, Settings
 from gridtrackd.mqtt import client as mqtt_client
-from gridtrackd.output.fitting import join_table
 from gridtrackd.output.payloads import Payload
+from gridtrackd.output.sizing import join_table
 from gridtrackd.state.store import read_checkpoint
 from gridtrackd.tools.snapshot import newest_readings
 from gridtrackd.tools.terminal import Failure
@@ -46,16 +46,16 @@ class _Missing(Exception):
 
 
 def find_present(
-    settings: Settings, network: Network, points: Points, folder: Path, readings: Path | None
+    settings: Settings, files: GridFiles, config: Path | None, readings: Path | None
 ) -> Present:
     """From `readings` if given; else from the first source that has anything."""
-    finder = _Finder(settings, network, points)
+    finder = _Finder(settings, files)
     if readings is not None:
         return finder.from_table(readings)
     sources: list[Callable[[], Present]] = [
         finder.from_broker,
         finder.from_state,
-        lambda: finder.from_folder(folder / "readings.csv"),
+        *([lambda: finder.from_folder(config.with_name("readings.csv"))] if config else []),
         finder.from_case,
     ]
     reasons: list[str] = []
@@ -72,11 +72,11 @@ def find_present(
 @dataclass(frozen=True)
 class _Finder:
     settings: Settings
-    network: Network
-    points: Points
+    files: GridFiles
 
     def from_table(self, path: Path) -> Present:
-        points, values, time = newest_readings(path, self.settings, self.network, self.points)
+        network, points = self.files.network, self.files.points
+        points, values, time = newest_readings(path, self.settings, network, points)
         return self._from_values(points, values, time, f"the readings in {path}")
 
     def from_folder(self, path: Path) -> Present:
@@ -96,21 +96,22 @@ class _Finder:
         if path is None or not os.path.isfile(path):  # noqa: PTH113
             raise _Missing(f"there is no {path}" if path else "the config has no [state] path")
         checkpoint = read_checkpoint(path)
-        if not checkpoint.readings.keys() & self.points.index.keys():
+        if not checkpoint.readings.keys() & self.files.points.index.keys():
             raise _Missing(f"{path} holds no readings of these points")
-        tracker = build_tracker(self.settings, self.network, self.points)
+        tracker = self.files.tracker()
         tracker.restore(checkpoint)
         return _from_estimate(tracker.settle(), f"the readings saved in {path}")
 
     def _from_values(
         self, points: Points, values: Mapping[str, float], time: float, source: str
     ) -> Present:
-        tracker = build_tracker(self.settings, self.network, points)
-        tracker.store(values, float(np.nan_to_num(time)))
-        return replace(_from_estimate(tracker.settle(), source), time=time)
+        estimate = gridtrack.estimate(
+            self.files.network, points, values, time=np.nan_to_num(time), **self.files.keywords
+        )
+        return replace(_from_estimate(estimate, source), time=time)
 
     def from_broker(self) -> Present:
-        mqtt, network = self.settings.mqtt, self.network
+        mqtt, network = self.settings.mqtt, self.files.network
         if not self.settings.output.branches:
             raise _Missing("the daemon's estimate comes without flows ([output] branches)")
         where = f"{mqtt.prefix}/estimate on {mqtt.host}:{mqtt.port}"
@@ -183,7 +184,7 @@ def _from_estimate(estimate: Estimate, source: str) -> Present:
 
 
 def operating_point(estimate: Estimate) -> OperatingPoint:
-    return _from_columns(vars(estimate), vars(estimate.flows), estimate.closed)
+    return _from_columns(estimate.bus_table(), estimate.branch_table(), estimate.closed)
 
 
 def _from_columns(

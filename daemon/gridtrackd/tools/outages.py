@@ -20,10 +20,9 @@ class Outages:
         inside = internal_ends(network, external)
         self.internal_branches = np.flatnonzero(inside.all(axis=1) & self._study.in_use)
         self._rating_mva = np.where(inside.any(axis=1), network.branches.rating_mva, np.inf)
-        buses, listed = network.buses, network.buses.listed
-        limited = ~external & (buses.vm_min_pu < buses.vm_max_pu)
-        self._low_pu = np.where(limited, buses.vm_min_pu, -np.inf)[listed]
-        self._high_pu = np.where(limited, buses.vm_max_pu, np.inf)[listed]
+        (low_pu, high_pu), outside = network.buses.voltage_limits_pu, external[network.buses.listed]
+        self._low_pu = np.where(outside, 0.0, low_pu)
+        self._high_pu = np.where(outside, np.inf, high_pu)
         self._mva_before, self._vm_before = branch_mva(before), np.abs(before.voltage)
         self.rated_branches = int(np.isfinite(self._rating_mva).sum())
 

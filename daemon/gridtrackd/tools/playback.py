@@ -8,23 +8,20 @@ from dataclasses import replace
 from io import BufferedReader
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 from gridtrack.alarms import Alarm
 from gridtrack.errors import InputError
 from gridtrack.formats import stream_readings
-from gridtrack.model.points import Points
-from gridtrack.network.model import Network
 from gridtrack.options import Options
 from gridtrack.results import Checkpoint, Estimate
 from gridtrack.stream import Stream
 from gridtrack.timeline.readings import Readings
 from gridtrack.tracker import Tracker
-from gridtrackd.config.grid import load_grid, table_keywords
+from gridtrackd.config.grid import GridFiles, load_grid, table_keywords
 from gridtrackd.config.settings import Settings
 from gridtrackd.engine.desk import Desk
-from gridtrackd.engine.dispatch import dispatch, stream_tracker
+from gridtrackd.engine.dispatch import dispatch
 from gridtrackd.ingest.commands import Command
 from gridtrackd.ingest.decoder import Decoder
 from gridtrackd.ingest.events import (
@@ -48,8 +45,8 @@ class Playback:
         self, settings: Settings, warn: Callable[[str], None], table: Path | None = None
     ) -> None:
         """`table` is the readings table that is to be played, for any σ that the plan lacks."""
-        self._begin(settings, *load_grid(settings, warn, readings=table))
-        self._settings = settings
+        self._settings, self._files = settings, load_grid(settings, warn, readings=table)
+        self._begin(self._files)
         self.share_done = 0.0
         self.refused: Counter[str] = Counter()  # messages, by cause
         self._cleared: list[Alarm] = []  # by a reset, and told with the next scan
@@ -66,8 +63,8 @@ class Playback:
             scan, cleared, self._cleared = self._desk.review(scan), self._cleared, []
             yield replace(scan, events=cleared + scan.events) if cleared else scan
 
-    def _begin(self, settings: Settings, network: Network, points: Points) -> None:
-        self._desk = Desk(settings, stream_tracker(settings, network, points), Stream)
+    def _begin(self, files: GridFiles) -> None:
+        self._desk = Desk(self._settings, files, files.stream_tracker(), Stream)
         self._desk.restore(Checkpoint({}, {}, []))
 
     def _closing(self, path: Path) -> Iterator[Estimate]:
@@ -104,13 +101,11 @@ class Playback:
             elif not isinstance(event, Reading | Request):
                 inputs.append(event)
         for one in with_settings_batched(inputs, self.tracker.points.index):
-            if not isinstance(one, Command):
-                yield from dispatch(self._desk.stream, one)
-                continue
-            yield from self._desk.stream.tick(one.arrival)
-            outcome, cleared = self._desk.obey(one)
-            self._cleared += cleared
-            self._warn(f"Command {outcome}: {outcome.reason or 'carried out'}.")
+            yield from dispatch(self._desk.stream, one)
+            if isinstance(one, Command):
+                outcome, cleared = self._desk.obey(one)
+                self._cleared += cleared
+                self._warn(f"Command {outcome}: {outcome.reason or 'carried out'}.")
 
     def _table(self, path: Path) -> Iterator[Estimate]:
         """Each reading arrives at its own time."""
@@ -143,6 +138,4 @@ class Playback:
         period_s = float(np.median(gaps_s[gaps_s > 0]))
         if (stale_after_s := _STALE_AFTER_PERIODS * period_s) > options.stale_after_s:
             self._warn(f"Readings are {period_s:g} s apart, so stale_after_s is {stale_after_s:g}.")
-            options = replace(options, stale_after_s=stale_after_s)
-            settings = msgspec.structs.replace(self._settings, estimator=options)
-            self._begin(settings, self.tracker.network, self.tracker.points)
+            self._begin(self._files.but(stale_after_s=stale_after_s))

@@ -18,8 +18,8 @@ from gridtrack.model.settings import Device, Position, positioned, step_values, 
 from gridtrack.model.truth import true_readings
 from gridtrack.network.model import Network
 from gridtrack.network.power_flow import power_flow
-from gridtrackd.output.fitting import MAX_PAYLOAD_BYTES
 from gridtrackd.output.payloads import encode, topic_level
+from gridtrackd.output.sizing import batches
 
 LOAD_PERIOD_S = 120.0
 _IN_FLIGHT = 20  # messages; Mosquitto's default limit
@@ -192,17 +192,6 @@ async def publish(client: aiomqtt.Client, prefix: str, scan: Scan, *, singly: bo
             for point in filter(_fits_topic, scan.values)
         )
     await send(("measurement", payload) for payload in batches(batched, now))
-
-
-def batches(values: dict[str, float], time: float) -> Iterator[bytes]:
-    """One payload, or as many as it takes to stay under a broker's packet limit."""
-    payload = encode({"time": time, "values": values})
-    if len(payload) > MAX_PAYLOAD_BYTES and len(values) > 1:
-        items = iter(values.items())
-        yield from batches(dict(islice(items, len(values) // 2)), time)
-        yield from batches(dict(items), time)
-    elif values:
-        yield payload
 
 
 def _fits_topic(name: str) -> bool:

@@ -15,8 +15,9 @@ from gridtrack.errors import InputError
 from gridtrack.formats.tables.sheet import as_text_cell
 from gridtrack.network.model import Network
 from gridtrack.results import Estimate
+from gridtrackd.output.times import is_date
 from gridtrackd.tools.new_files import refuse_existing
-from gridtrackd.tools.terminal import Failure, is_date
+from gridtrackd.tools.terminal import Failure
 
 _TABLES = ("buses", "branches", "scans", "alarms")
 _BUS_COLUMNS = (
@@ -49,16 +50,18 @@ class Spreadsheets:
 
     def add(self, estimate: Estimate) -> None:
         self.scans += 1
-        fields, time = vars(estimate), _moment(estimate.time)
-        by_bus = {name: _cells(fields[name]) for name in _BUS_COLUMNS if name in fields}
+        time = _moment(estimate.time)
+        by_bus = {name: _cells(getattr(estimate, name)) for name in _BUS_COLUMNS}
+        of_scan = {name: _cells([getattr(estimate, name)]) for name in _SCAN_COLUMNS}
         by_branch = {name: _cells(column) for name, column in _flows(estimate).items()}
         self._write("buses", time, self._bus_labels | by_bus)
         self._write("branches", time, self._branch_labels | by_branch)
-        self._write("scans", time, {name: _cells([fields[name]]) for name in _SCAN_COLUMNS})
+        self._write("scans", time, of_scan)
         for alarm in estimate.events:
             parts = (getattr(alarm, name, ()) for name in _ALARM_COLUMNS)
             texts = (part if isinstance(part, str) else "; ".join(part) for part in parts)
-            self._writers["alarms"].writerow([self.scans, time, *map(as_text_cell, texts)])
+            when = _moment(alarm.time) if time else ""  # an untimed snapshot has none
+            self._writers["alarms"].writerow([self.scans, when, *map(as_text_cell, texts)])
 
     def _write(self, table: str, time: str, columns: dict[str, list[str]]) -> None:
         if self.scans == 1:

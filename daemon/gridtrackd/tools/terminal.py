@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.text import Text
 
+from gridtrackd.output.times import is_date
+
 if TYPE_CHECKING:
     from rich.progress import Progress
 
@@ -112,11 +114,6 @@ def number(value: float, decimals: int) -> str:
 def counted(count: int, noun: str) -> str:
     ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
     return f"{count:,} {noun}{ending}"
-
-
-def is_date(time: float) -> bool:
-    """False for the time of a source whose clock starts near zero."""
-    return 1e8 < time < 1e11
 
 
 def moment(time: float) -> str:

@@ -65,6 +65,12 @@ class Buses:
         """The buses that results show."""
         return slice(len(self.ids) - self.hidden)
 
+    @property
+    def voltage_limits_pu(self) -> tuple[Floats, Floats]:
+        """Of the listed buses. Two that leave no room are a set point, which noise would pass."""
+        low, high = self.vm_min_pu[self.listed], self.vm_max_pu[self.listed]
+        return np.where(low < high, low, 0.0), np.where(low < high, high, np.inf)
+
 
 @dataclass(frozen=True, eq=False)
 class Branches:

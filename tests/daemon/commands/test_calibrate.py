@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gridtrack
-from gridtrackd.config.grid import build_tracker, load_grid
+from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import load_settings
 from gridtrackd.tools.demo.faults import BUTTONS
 from gridtrackd.tools.simulator import Fault, Simulator
@@ -19,7 +19,7 @@ def copied(folder, example):
 
 
 def simulated(config, *faults):
-    simulator = Simulator(*load_grid(load_settings(config, {})), seed=1)
+    simulator = Simulator(*load_grid(load_settings(config, {}))[:2], seed=1)
     for fault in faults:
         simulator.add(fault)
     return simulator
@@ -90,7 +90,7 @@ def test_the_feeder_example_is_tracked_with_or_without_its_forecasts_being_sent(
     (config.parent / "profiles.csv").write_text("time,load2-p\n1800000000,-300\n1800000020,-320\n")
     config.write_text(config.read_text() + 'profiles = "profiles.csv"\n')
     settings, simulator = load_settings(config, {}), simulated(config)
-    tracker = build_tracker(settings, *load_grid(settings))
+    tracker = load_grid(settings).tracker()
     for time in range(20):
         scan = simulator.scan(time)
         sent = {k: v for k, v in scan.values.items() if time > 10 or not k.startswith("load")}
@@ -99,3 +99,18 @@ def test_the_feeder_example_is_tracked_with_or_without_its_forecasts_being_sent(
         assert result.observable and not result.alarms
         assert (abs(result.vm_pu - np.abs(scan.voltage)) < 4 * result.vm_std_pu).all()
         assert time != 10 or result.residuals.measured[tracker.points.index["load2-p"]] == -310
+
+
+def test_a_snapshot_takes_its_profiles_at_its_own_time(cli, tmp_path):
+    config = copied(tmp_path, "feeder")
+    sent = {k: v for k, v in simulated(config).scan(0).values.items() if not k.startswith("load")}
+    (config.parent / "profiles.csv").write_text("time,load2-p\n1800000000,-300\n1800000020,-600\n")
+    config.write_text(config.read_text() + 'profiles = "profiles.csv"\n')
+    injections = []
+    for time in (1.8e9, 1.8e9 + 20):
+        lines = ["id,value,time", *(f"{name},{value},{time}" for name, value in sent.items())]
+        (table := tmp_path / "now.csv").write_text("\n".join(lines))
+        result = json.loads(cli("estimate", config, "--readings", table, "--json").out)
+        assert result["time"] == time
+        injections.append(result["bus"]["p_mw"][result["bus"]["id"].index("2")])
+    assert injections[1] < injections[0] - 0.05

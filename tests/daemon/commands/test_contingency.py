@@ -133,6 +133,8 @@ def test_a_case_with_its_own_measurements_is_enough(cli, examples):
     study = json.loads(cli("contingency", examples / "net.toml", "--json").out)
     assert study["source"].startswith("the measurements in") and study["time"] is None
     assert sum(bool(outage["cut_off_buses"]) for outage in study["outages"]) == 3
+    (examples / "readings.csv").write_text("id,value\nof another grid,1\n")
+    assert json.loads(cli("contingency", examples / "net.json", "--json").out) == study
 
 
 def test_what_cannot_be_studied_is_said(cli, published):
@@ -149,7 +151,7 @@ def test_what_cannot_be_studied_is_said(cli, published):
 def test_the_daemons_estimate_is_used_and_then_its_state(
     cli, tmp_path, broker, monkeypatch, most_bytes
 ):
-    monkeypatch.setattr("gridtrackd.output.fitting.MAX_PAYLOAD_BYTES", most_bytes)
+    monkeypatch.setattr("gridtrackd.output.sizing.MAX_PAYLOAD_BYTES", most_bytes)
     site = Site(tmp_path)
     (tmp_path / "switches.csv").write_text("id,from_bus,to_bus,closed\ncb,12,14,true\n")
     site.configure(broker.port, network={"switches": "switches.csv"})

@@ -83,6 +83,9 @@ def test_a_wide_table_of_quarter_hours_in_local_time(cli, site, tmp_path):
     assert "--dates day-first" in cli(*line).err
     status, out, err = cli(*line, "--dates", "day-first")
     assert status == 0 and "3 scans, 3 usable; 0 alarms" in out and "not used: 'hz'" in err
+    buses = [row for row in rows_of(tmp_path / "out" / "buses.csv") if row["bus"] == "4"]
+    assert [float(row["p_mw"]) for row in buses] == pytest.approx([s["p4"] for s in scans])
+    assert all(0 < float(row["vm_std_pu"]) < 0.004 for row in buses)
     flows = [row for row in rows_of(tmp_path / "out" / "branches.csv") if row["branch"] == "7"]
     assert [row["time"] for row in flows] == [f"2025-07-01T10:{m}:00Z" for m in ("00", "15", "30")]
     assert [float(row["p_from_mw"]) for row in flows] == pytest.approx([s["pf7"] for s in scans])

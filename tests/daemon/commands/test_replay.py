@@ -1,5 +1,6 @@
 """`gridtrack record` and `gridtrack replay`."""
 
+import csv
 import io
 import json
 from pathlib import Path
@@ -148,3 +149,13 @@ def test_a_recording_saved_by_a_windows_editor(cli, site):
     path.write_text(text, encoding="utf-16")
     status, _, err = cli("replay", site.config, path)
     assert status == 2 and "UTF-16" in err
+
+
+def test_an_alarm_on_silence_has_its_own_time_in_the_spreadsheet(cli, site):
+    (path := site.folder / "run.jsonl").write_text(
+        f'{HEADER}{scan_line(site, 1)}\n{{"arrival": 100}}\n'
+    )
+    assert cli("replay", site.config, path, "--csv", site.folder / "out").status == 0
+    rows = csv.DictReader((site.folder / "out" / "alarms.csv").read_text("utf-8-sig").splitlines())
+    (stale,) = (row for row in rows if row["kind"] == "stale")
+    assert float(stale["time"]) == pytest.approx(61, abs=1)

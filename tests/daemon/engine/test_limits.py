@@ -63,3 +63,8 @@ def test_alarms_outlast_a_restart_and_end_with_the_option(network, scan):
     switched_off = LimitWatch(network, stored, is_on=False)
     assert [one.state for one in switched_off.review(scan(1.06, 120))] == ["cleared"] * 2
     assert switched_off.review(scan(1.06, 120)) == []
+
+
+def test_equal_limits_are_a_set_point(network, scan):
+    held = replace(network.buses, vm_min_pu=np.ones(14), vm_max_pu=np.ones(14))
+    assert LimitWatch(replace(network, buses=held), [], is_on=True).review(scan(1.001)) == []

@@ -25,7 +25,7 @@ class Rig:
         """(id, value, time) of readings and switch events, in the order handed over."""
         self.backlog.close()
         taken = []
-        while work := self.backlog.take(0):
+        while work := self.backlog.next_work(0):
             for event in work.events:
                 if isinstance(event, SwitchEvent | Setting):
                     taken.append(event[:3])
@@ -100,7 +100,7 @@ def test_a_flood_of_batches_keeps_each_sources_newest_and_ends_by_itself(site):
     taken = []
     for _ in range(3):
         rig.wall += 1
-        for batch in rig.backlog.take(0).events:
+        for batch in rig.backlog.next_work(0).events:
             taken += batch.readings.value.tolist()
     assert taken == [49] * 82
     assert rig.count("readings_shed") == sent - 82
@@ -146,7 +146,7 @@ def test_the_worker_is_never_told_a_time_past_what_is_still_queued(site):
     rig.send("measurement/v1", 1)
     rig.send("switch/branch-1", 0)
     rig.wall += 1
-    assert rig.backlog.take(0).now == rig.backlog.take(0).events[0].arrival
+    assert rig.backlog.next_work(0).now == rig.backlog.next_work(0).events[0].arrival
 
 
 def test_the_clock_survives_being_set_back():

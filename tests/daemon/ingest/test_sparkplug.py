@@ -175,7 +175,7 @@ from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import load_settings
 from gridtrackd.ingest.decoder import Decoder
 settings = load_settings({str(site.configure(more=INPUT + TABLES).config)!r}, {{}})
-decoder = Decoder(settings, *load_grid(settings))
+decoder = Decoder(settings, *load_grid(settings)[:2])
 decoder.decode("spBv1.0/plant/NBIRTH/rtu", b"", 0.0)
 """
     then = r"""

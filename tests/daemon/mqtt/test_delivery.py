@@ -20,8 +20,8 @@ from gridtrackd.config import filters
 from gridtrackd.config.settings import MqttSettings
 from gridtrackd.mqtt.client import connect
 from gridtrackd.mqtt.pacing import Pacer
-from gridtrackd.mqtt.reading import Sieve
-from gridtrackd.output.fitting import join_table
+from gridtrackd.mqtt.socket_reads import Sieve
+from gridtrackd.output.sizing import join_table
 from gridtrackd.state.store import Store, read_checkpoint
 from tests.support.broker import HOST, Broker, needs_mosquitto, wait_until
 from tests.support.harness import Daemon, Embedded, Firehose, Probe, Site, publish_packet

@@ -8,7 +8,7 @@ import gridtrack
 from gridtrack import Alarm
 from gridtrackd.config.settings import MqttSettings
 from gridtrackd.mqtt.outbox import Outbox, Outgoing
-from gridtrackd.output import fitting, payloads
+from gridtrackd.output import payloads, sizing
 from gridtrackd.output.metrics import Metrics
 from tests.support.schemas import validate
 
@@ -32,7 +32,7 @@ def test_a_large_estimate_is_split_and_can_be_put_together(estimate):
     payload["bus"] = {name: column * (count // 14) for name, column in payload["bus"].items()}
     payload["bus"]["id"] = [f"{n}{'ü' * 100 if n < 20_000 else ''}" for n in range(count)]
     payload["unverified_switches"] = [f"branch-{n}" for n in range(200_000)]
-    messages = dict(fitting.encode_table("estimate", payload, "bus"))
+    messages = dict(sizing.encode_table("estimate", payload, "bus"))
     assert max(map(len, messages.values())) < LIMIT
     assert list(messages)[-1] == "estimate"
     first = json.loads(messages["estimate"])
@@ -47,7 +47,7 @@ def test_huge_alarms_are_shortened_and_say_by_how_much():
     points = [f"point-{n}" for n in range(400_000)]
     huge = Alarm("stale", "Silent.", points, details={"id": "not the alarm's", "age_s": 3}, id="a")
     small = Alarm("bad_data", "Wrong." * 100, ["pf7"], id="b")
-    event, listed = fitting.encode_alarm(huge), fitting.encode_alarms([huge, *[small] * 5000])
+    event, listed = sizing.encode_alarm(huge), sizing.encode_alarms([huge, *[small] * 5000])
     assert max(len(event), len(listed)) < LIMIT
     event, listed = json.loads(event), json.loads(listed)
     assert len(event["points"]) + event["omitted"]["points"] == len(points)

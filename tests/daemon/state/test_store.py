@@ -4,6 +4,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from gridtrack.results import Checkpoint
 from gridtrackd.config.settings import StateSettings
 from gridtrackd.ingest.events import Expiry, Setting, SwitchEvent
 from gridtrackd.output.metrics import Metrics
-from gridtrackd.state.logs import read_history
+from gridtrackd.state.logs import read_alarms
 from gridtrackd.state.store import Store, read_checkpoint
 from tests.support.harness import Daemon
 from tests.support.wire.memory_cap import needs_linux
@@ -52,7 +53,7 @@ def test_everything_is_on_disk_without_a_clean_close(path):
     second, checkpoint, unsent = opened(as_after_a_kill(path))
     assert checkpoint.switches == {"cb": (False, 5), "moving": (None, 7)}
     assert (checkpoint.readings, checkpoint.alarms) == (READINGS, [RAISED])
-    assert [alarm for _, alarm in unsent] == [RAISED] == read_history(path, active_only=True)
+    assert [alarm for _, alarm in unsent] == [RAISED] == read_alarms(path, active_only=True)
     first.close()
     second.close()
 
@@ -70,11 +71,11 @@ def test_the_history_is_bounded_by_count_and_age(path):
     store.save_alarms([replace(RAISED, id="old")], [])
     store.save_alarms([replace(RAISED, id=name) for name in "abc"], [])
     store.save_checkpoint(None)
-    assert [alarm.id for alarm in read_history(path)] == ["a", "b", "c"]
-    assert [alarm.id for alarm in read_history(path, limit=2)] == ["b", "c"]
+    assert [alarm.id for alarm in read_alarms(path)] == ["a", "b", "c"]
+    assert [alarm.id for alarm in read_alarms(path, limit=2)] == ["b", "c"]
     store.close()
     opened(path, history_days=1e-12)[0].save_checkpoint(None)
-    assert read_history(path) == []
+    assert read_alarms(path) == []
 
 
 @pytest.mark.parametrize("damage", ["garbage", "truncated", "zeroed"])
@@ -93,7 +94,7 @@ def test_a_damaged_file_is_set_aside_untouched(path, damage):
         assert path.with_name(f"{path.name}.damaged-{number}").read_bytes() == damaged
         store.save_alarms([RAISED], [RAISED])
         store.close()
-        assert read_history(path) == [RAISED]
+        assert read_alarms(path) == [RAISED]
 
 
 def test_fuzzed_state_files_load_or_are_refused(path):
@@ -130,7 +131,7 @@ def test_an_unusable_path_is_bad_config(tmp_path):
     with pytest.raises(InputError, match=r"\[state\] path"):
         opened(tmp_path / "file" / "state.db")
     with pytest.raises(InputError, match="no state file"):
-        read_history(tmp_path / "absent.db")
+        read_alarms(tmp_path / "absent.db")
 
 
 def test_what_a_full_disk_refused_is_written_once_there_is_room(path):
@@ -140,11 +141,11 @@ def test_what_a_full_disk_refused_is_written_once_there_is_room(path):
     assert store.save_alarms([large], [large])
     store.save_positions({"cb": (True, 9)})
     assert not store.ok
-    assert read_history(path) == [RAISED]
+    assert read_alarms(path) == [RAISED]
     store._file.open().execute("PRAGMA max_page_count = 100000")
     store.save_checkpoint(None)
     assert store.ok
-    assert read_history(path) == [RAISED, large]
+    assert read_alarms(path) == [RAISED, large]
     store.close()
     checkpoint = opened(path)[1]
     assert (checkpoint.switches["cb"], checkpoint.alarms) == ((True, 9), [large])
@@ -213,3 +214,11 @@ def test_a_file_in_use_ends_the_start_with_a_status_that_is_retried(site, broker
     with contextlib.closing(held), Daemon(site) as daemon:
         assert daemon.process.wait(60) == 1
     assert told in daemon.log() and "Traceback" not in daemon.log()
+
+
+def test_recent_events_of_a_simulated_time_are_where_history_has_them(path):
+    store, began = opened(path)[0], time.time()
+    store.save_alarms([replace(RAISED, time=12.0), replace(CLEARED, time=1.8e9)], [])
+    store.close()
+    simulated, dated = opened(path)[0].recent[0]
+    assert began - 1 < simulated.time < time.time() + 1 and dated.time == 1.8e9

@@ -242,7 +242,7 @@ def test_streams_are_aligned_by_time_whatever_their_rates():
 
     def add(unit, time, now=0):
         aligner.add(unit, time, {f"u{unit}": time}, now + 1)
-        return [(instant.time, *instant.values) for instant in aligner.take(now)]
+        return [(instant.time, *instant.values) for instant in aligner.pop_ready(now)]
 
     assert add(0, 1.00) + add(1, 1.00) == [(1.00, "u0"), (1.00, "u1")]
     assert add(0, 1.02) + add(0, 1.04) == []

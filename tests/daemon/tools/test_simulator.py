@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pypower.api import case14, ppoption, runpf
 
-from gridtrackd.output.fitting import MAX_PAYLOAD_BYTES
-from gridtrackd.tools.simulator import Fault, Simulator, batches
+from gridtrackd.output.sizing import MAX_PAYLOAD_BYTES, batches
+from gridtrackd.tools.simulator import Fault, Simulator
 from tests.support.broker import wait_until
 from tests.support.harness import PATIENT, Embedded, Probe
 from tests.support.process import Command

@@ -8,7 +8,7 @@ import gridtrack
 from gridtrack.model.kinds import Kind
 from gridtrack.model.truth import true_readings
 from gridtrack.network.contingency import Study
-from gridtrackd.config.grid import load_grid, tracker_keywords
+from gridtrackd.config.grid import load_grid
 from gridtrackd.config.settings import load_settings
 from gridtrackd.tools.operating_point import operating_point
 from tests.support.grids import CONFIG, Grid
@@ -28,8 +28,8 @@ ASSUMPTIONS = {
 def deviations(trials, meter_sigmas, fresh_share, stale_share):
     """By trial: the largest internal error after the outage, in MW, Mvar and pu of voltage."""
     settings = load_settings(CONFIG / "ieee14-external" / "gridtrack.toml", {})
-    grid = Grid(*load_grid(settings))
-    network, keywords = grid.network, tracker_keywords(settings, grid.network)
+    network, points, _, keywords = load_grid(settings)
+    grid = Grid(network, points)
     pseudo, true = keywords.pop("pseudo"), grid.but(opened=(f"branch-{LINE_2_3}",)).flow
     exact = true_readings(network, pseudo.points, grid.flow.voltage, grid.closed)
     share = np.where(pseudo.priority == STALE_PRIORITY, stale_share, fresh_share)

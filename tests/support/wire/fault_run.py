@@ -6,7 +6,7 @@ import random
 import threading
 import time
 
-from gridtrackd.state.logs import read_history
+from gridtrackd.state.logs import read_alarms
 from tests.support.broker import Broker, wait_until
 from tests.support.harness import Daemon, Probe, Site
 
@@ -105,7 +105,7 @@ def run(folder, restarts, kills, seed):
             last = probe.scan(site.values(1.02, plant.opened), time.time())
 
         def stored():
-            return {(alarm.id, alarm.state) for alarm in read_history(site.state)}
+            return {(alarm.id, alarm.state) for alarm in read_alarms(site.state)}
 
         def heard():
             payloads = {message.payload for message in list(probe.messages["alarm"])}

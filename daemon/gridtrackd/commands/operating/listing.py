@@ -34,7 +34,7 @@ def alarms(
     """
     from gridtrackd.config.settings import load_settings
     from gridtrackd.output.payloads import alarm_payload
-    from gridtrackd.state.logs import read_commands, read_history
+    from gridtrackd.state.logs import read_alarms, read_commands
 
     if active and commands:
         raise InputError("--active and --commands cannot be given together")
@@ -48,7 +48,7 @@ def alarms(
         lines = [terminal.plain(f"{terminal.moment(one.time)}  {one}") for one in outcomes]
         nothing = "No commands in the history."
     else:
-        found = read_history(path, limit=limit, active_only=active, since=since_s)
+        found = read_alarms(path, limit=limit, active_only=active, since=since_s)
         payloads = [alarm_payload(alarm) for alarm in found]
         lines = [terminal.alarm_line(alarm) for alarm in found]
         for line, payload in zip(lines, payloads, strict=True) if active else ():

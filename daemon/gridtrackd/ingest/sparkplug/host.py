@@ -5,12 +5,13 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from gridtrackd.config.inputs import sparkplug_points
 from gridtrackd.config.settings import Settings
 from gridtrackd.ingest.events import Expiry, Message, Refusal, Request
 from gridtrackd.ingest.fields import shown
 from gridtrackd.ingest.mapping import Entry, Target
 from gridtrackd.ingest.sparkplug import payload as wire
-from gridtrackd.ingest.sparkplug.names import Address, Naming, read_topic, sparkplug_points
+from gridtrackd.ingest.sparkplug.names import Address, Naming, read_topic
 
 _SEQUENCE_LENGTH = 256
 _ASK_AGAIN_S = 5.0  # a birth is large, and every host on the broker has to take it
@@ -50,7 +51,7 @@ class Host:
         is_switch = set(switch_ids).difference(point_ids)
         sources = (source for source in settings.input if source.format == "sparkplug")
         self._namings = [Naming(source, is_switch) for source in sources]
-        self._points = sparkplug_points(settings, point_ids)
+        self._points = sparkplug_points(settings.input, point_ids)
         self._most_metrics = settings.limits.most_values(len(point_ids))
         self._nodes = {node: _Node() for one in self._namings if (node := one.named_node)}
         self._owners: dict[Target, Address] = {}

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from gridtrackd.config.filters import covers
 from gridtrackd.config.inputs import SPARKPLUG_NAMESPACE, InputSettings
 from gridtrackd.config.json_paths import Template
-from gridtrackd.config.settings import Settings
 from gridtrackd.ingest.mapping import Target, targets_of
 
 _NODE_KINDS = ("NBIRTH", "NDATA", "NDEATH")
@@ -38,15 +37,6 @@ def read_topic(topic: str) -> tuple[str, Address] | None:
 
 def is_housekeeping(metric_name: str) -> bool:
     return metric_name.startswith(_HOUSEKEEPING)
-
-
-def sparkplug_points(settings: Settings, point_ids: Collection[str]) -> list[str]:
-    """Without a table, an input may feed any point that no other input names."""
-    own = [source for source in settings.input if source.format == "sparkplug"]
-    chosen = {name for source in own for name in source.points}
-    if any(not (source.points or source.switches) for source in own):
-        chosen |= set(point_ids).difference(*(source.points for source in settings.input))
-    return [name for name in point_ids if name in chosen]
 
 
 class Naming:

@@ -15,6 +15,7 @@ from gridtrack.alarms import Alarm
 from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.results import Estimate
+from gridtrackd.output.times import calendar_time
 
 Table = Literal["bus", "branch", "switch", "point"]
 Column = NDArray[Any]
@@ -45,12 +46,6 @@ _COLUMNS: dict[str, tuple[Table, str]] = {
 }
 _NAMES = {path.rpartition(".")[2]: column for path, column in _COLUMNS.items()}
 _columns_of = attrgetter(*_COLUMNS)
-# An earlier time is a simulator's count of seconds, which no calendar can show.
-_FIRST_CALENDAR_TIME = 1e8
-
-
-def calendar_time(time: float, otherwise: float) -> float:
-    return float(time) if time > _FIRST_CALENDAR_TIME else otherwise
 
 
 def scan_time(scan: Estimate, now: float) -> float:

@@ -37,7 +37,7 @@ class Aligner:
     def drop(self, stream: int) -> None:
         self._reached.pop(stream, None)
 
-    def take(self, now: float) -> list[Instant]:
+    def pop_ready(self, now: float) -> list[Instant]:
         """The instants that are complete or have waited long enough, oldest first."""
         reached = min(self._reached.values(), default=math.inf)
         ready, waiting = list[Instant](), list[Instant]()

@@ -12,11 +12,11 @@ from gridtrackd.config.inputs import PmuSettings
 from gridtrackd.config.settings import Settings
 from gridtrackd.mqtt.connection import Connection
 from gridtrackd.output.payloads import encode
+from gridtrackd.output.sizing import batches
 from gridtrackd.tools.foreground import with_broker
 from gridtrackd.tools.pmu.alignment import Aligner, Instant
 from gridtrackd.tools.pmu.channels import Sample
 from gridtrackd.tools.pmu.client import Unit
-from gridtrackd.tools.simulator import batches
 
 _MOST_WAITING = 100  # instants; older phasors are of no use to a live estimate
 _BAD = {"value": None, "quality": "bad"}
@@ -62,7 +62,7 @@ class Bridge:
             self._unsent_switches.add(switch)
 
     def _gather(self, now: float) -> None:
-        for instant in self._aligner.take(now):
+        for instant in self._aligner.pop_ready(now):
             self.dropped += len(self._ready) == _MOST_WAITING
             self._ready.append(instant)
 

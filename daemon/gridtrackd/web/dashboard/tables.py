@@ -44,19 +44,21 @@ def sheet(grid: Grid, table: Table, frame: Frame, suspended: Collection[str]) ->
     own: dict[str, Column] = {"id": ids, "name": np.array(grid.labels[table], str)}
     if table == "bus":
         buses, voltage = network.buses, column["vm_pu"]
+        low_pu, high_pu = buses.voltage_limits_pu
         own["base_kv"] = buses.base_kv[buses.listed]
         own |= {name: column[name] for name in ("vm_pu", "vm_std_pu", "va_deg", "p_mw", "q_mvar")}
         states = {
             "dead": ~column["energised"],
             "unobservable": np.isnan(voltage),
-            "too low": voltage < buses.vm_min_pu[buses.listed],
-            "too high": voltage > buses.vm_max_pu[buses.listed],
+            "too low": voltage < low_pu,
+            "too high": voltage > high_pu,
             "pseudo": column["rests_on_pseudo"],
         }
     elif table == "branch":
         flows = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "i_from_a", "i_to_a")
         own |= {name: column[name] for name in (*flows, "loading_percent")}
-        own["rating_mva"] = 100 * network.base_mva / network.percent_per_pu
+        rating_mva = network.branches.rating_mva
+        own["rating_mva"] = np.where(np.isfinite(rating_mva), rating_mva, np.nan)
         is_open = ~column["closed"][: len(ids)]
         is_open[grid.cut_terminals(column["closed"]) // 2] = True
         states = {"open": is_open, "overloaded": column["loading_percent"] > 100}

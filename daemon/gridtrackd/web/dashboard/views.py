@@ -16,7 +16,7 @@ def network_view(grid: Grid) -> View:
     """It changes only when the daemon reloads its files."""
     network = grid.network
     buses, branches = network.buses, network.branches
-    from_bus, to_bus = network.switch_ends
+    (from_bus, to_bus), (low_pu, high_pu) = network.switch_ends, buses.voltage_limits_pu
     changes_level = buses.base_kv[branches.from_bus] != buses.base_kv[branches.to_bus]
     return {
         "revision": grid.revision,
@@ -30,8 +30,8 @@ def network_view(grid: Grid) -> View:
             "base_kv": rounded(buses.base_kv, 3),
             "generates": np.isin(np.arange(len(buses)), network.generators.bus),
             "infeed": buses.is_reference,
-            "vm_min_pu": buses.vm_min_pu[buses.listed],
-            "vm_max_pu": buses.vm_max_pu[buses.listed],
+            "vm_min_pu": low_pu,
+            "vm_max_pu": high_pu,
         },
         "branch": {"id": branches.ids, "label": grid.labels["branch"]},
         "switch": {

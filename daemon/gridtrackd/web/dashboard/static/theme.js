@@ -31,8 +31,12 @@ export const fixed = (value, decimals) => (value == null ? "–" : value.toFixed
 export const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
 export const day = (seconds) =>
   new Date(seconds * 1000).toLocaleDateString("en-GB", { day: "numeric", month: "short" });
-export const moment = (seconds) =>
-  day(seconds) === day(Date.now() / 1000) ? clock(seconds) : `${day(seconds)} ${clock(seconds)}`;
+const FIRST_DATE_S = 1e8; // a simulator's clock may start near zero
+
+export function moment(seconds) {
+  if (seconds <= FIRST_DATE_S) return `t=${+seconds.toPrecision(6)} s`;
+  return day(seconds) === day(Date.now() / 1000) ? clock(seconds) : `${day(seconds)} ${clock(seconds)}`;
+}
 
 export function figure(value, digits = 4) {
   if (value == null) return "–";

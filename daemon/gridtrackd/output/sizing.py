@@ -1,7 +1,7 @@
 """Keeping payloads under a size: tables go in parts, and other payloads lose the ends of lists."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
 import msgspec
@@ -15,6 +15,17 @@ _LEAST_ALARM_BYTES = 500  # its message and a few names
 _TABLES = {"estimate/branches": "branch", "estimate": "bus"}
 
 Messages = list[tuple[str, bytes]]  # topics below the prefix, and payloads
+
+
+def batches(values: dict[str, float], time: float) -> Iterator[bytes]:
+    """One payload, or as many as it takes to stay under a broker's packet limit."""
+    payload = encode({"time": time, "values": values})
+    if len(payload) > MAX_PAYLOAD_BYTES and len(values) > 1:
+        items = iter(values.items())
+        yield from batches(dict(islice(items, len(values) // 2)), time)
+        yield from batches(dict(items), time)
+    elif values:
+        yield payload
 
 
 def encode_table(topic: str, payload: Payload, table: str, most_bytes: int = 0) -> Messages:
