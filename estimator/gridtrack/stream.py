@@ -18,7 +18,7 @@ Timer = Callable[[Literal["update", "settle"]], AbstractContextManager[object]]
 
 
 class Stream:
-    """Settles its tracker whenever a scan closes. It keeps nothing itself: a checkpoint has all.
+    """Settles its tracker whenever a scan closes. The tracker's checkpoint has the open scan.
 
     A scan closes when every live point has reported, when a later scan begins (a point reports
     again, or a time stamp passes the window), after a quiet time, or at the longest interval.

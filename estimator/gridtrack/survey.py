@@ -15,8 +15,8 @@ from gridtrack.network.model import Network
 from gridtrack.observability.selection import spanning_rows
 from gridtrack.options import Method, Options
 from gridtrack.results import Observability
-from gridtrack.settling.report import describe_observability
 from gridtrack.settling.settler import Settler
+from gridtrack.settling.sight import describe_observability
 from gridtrack.solvers.frame import Frame
 from gridtrack.timeline.readings import Readings
 
@@ -70,13 +70,13 @@ def _meters_to_add(frame: Frame, method: Method) -> list[Meter]:
     active, reactive, voltages = np.split(
         np.arange(len(own.kind), len(kind)), np.cumsum(counts[:2])
     )
-    rows = spanning_rows(model, frame.closed, frame.islands.energised, given, active, ACTIVE)[0]
+    rows = spanning_rows(model, frame.closed, frame.islands.energised, given, active, ACTIVE)
     if method != "dc":
         paired = rows + len(branches)  # one transducer gives both P and Q
         ranked = np.concatenate([paired, voltages, np.setdiff1d(reactive, paired)])
         rows = np.append(
             rows,
-            spanning_rows(model, frame.closed, frame.islands.energised, given, ranked, REACTIVE)[0],
+            spanning_rows(model, frame.closed, frame.islands.energised, given, ranked, REACTIVE),
         )
     return [
         Meter("v", bus=network.buses.ids[element[row]])

@@ -334,3 +334,34 @@ def test_currents_and_loading_are_those_of_the_admittances():
     np.testing.assert_allclose([flows.i_from_a, flows.i_to_a], mva / 0.135 / 3**0.5, atol=1e-4)
     rating = Reference("case30").branch[:, 5]
     np.testing.assert_allclose(flows.loading_percent, 100 * mva.max(axis=0) / rating, atol=1e-5)
+
+
+def test_writing_to_an_estimate_changes_no_later_one(rng):
+    grid = standard("case14")
+    tracker = grid.tracker()
+    for time in range(4):
+        tracker.update_many(grid.scan(rng), time)
+        result = tracker.settle()
+        flags = [result.energised, result.residuals.used, result.closed]
+        assert all(map(np.all, flags)) and not result.rests_on_pseudo.any() and not result.alarms
+        for column in (*flags, result.rests_on_pseudo):
+            column ^= True
+
+
+def test_a_diagnosis_that_fails_clears_no_alarm(rng, monkeypatch):
+    def singular(*_):
+        raise np.linalg.LinAlgError
+
+    grid = standard("case14")
+    tracker = grid.tracker()
+    tracker.update_many(grid.scan(rng, pf7=30), 0)
+    (alarm,) = tracker.settle().alarms
+    monkeypatch.setattr("gridtrack.settling.settler.best_minimum", singular)
+    tracker.update_many(grid.scan(rng, pf7=30), 1)
+    result = tracker.settle()
+    assert [event.kind for event in result.events] == ["diverged"] and alarm in result.alarms
+
+
+def test_one_text_is_no_list_of_buses():
+    with pytest.raises(gridtrack.InputError, match="external: '14' is not a list"):
+        gridtrack.External(external="14")

@@ -1,1 +1,5 @@
-"""One contest among the explanations of a misfit: bad meters, wrong switches, a moved grid."""
+"""From a misfit to its cause. Begin with `examiner`.
+
+Old readings are excused first, if `movement` is cheaper than blaming meters. Then meters, switches
+and equipment compete in one `contest`. Last, a `flood` of suspects is left to the learner.
+"""

@@ -38,14 +38,14 @@ class Contest(Remembers):
             is_new = (verdict.solution.scan.left_out & ~solution.scan.left_out).any()
             if is_new or not self._was_unclean or solution.objective > 2 * self._heard_at_objective:
                 self.review_soon()
-            if self._is_due():
+            if self._count_down():
                 self._heard_at_objective = solution.objective if solution.converged else 0.0
                 if (retracted := self._retract(screen, verdict)) is not verdict:
                     solution, verdict = retracted.solution, screen.run(retracted.solution)
                 verdict = self._hear(screen, solution, verdict)
         elif not (verdict.blamed or any(one.has_findings for one in self._explanations)):
             pass
-        elif not in_doubt and self._is_due():
+        elif not in_doubt and self._count_down():
             verdict = self._review(screen, self._retract(screen, verdict))
         elif self._scans % (1 + len(solution.weight) // ROWS_RETRIED_A_SCAN) == 0:
             verdict = self._retract(screen, verdict)
@@ -55,7 +55,8 @@ class Contest(Remembers):
     def count_scan(self, *, unclean: bool) -> None:
         self._was_unclean, self._scans = unclean, self._scans + 1
 
-    def _is_due(self) -> bool:
+    def _count_down(self) -> bool:
+        """Return whether a hearing is due. The intervals grow."""
         self._due_in -= 1
         if self._due_in > 0:
             return False

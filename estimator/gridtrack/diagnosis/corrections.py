@@ -4,13 +4,13 @@ A correction's size is what is added to a parameter, a meter's bias or its gain 
 unit; the factor on a σ; or the share by which the parameters are off all over.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Bools, Floats
+from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.memory import Match, Memory, match, pack, unpack_into
 from gridtrack.model.kinds import TRAITS
 from gridtrack.model.points import Points
@@ -159,9 +159,11 @@ class Corrections:
     def _fingerprint(self) -> dict[str, Floats]:
         """What the files say of each element that can be corrected."""
         filed, every, points = self.network.parameters, slice(None), self.points
-        of_branch = sum(filed.value(what, every) for what in PARAMETERS if what != "shunt")
-        of_point = points.sigma + points.to_pu + points.offset_pu + points.element
-        return {"x": np.asarray(of_branch), "shunt": filed.value("shunt", every), "bias": of_point}
+        of_branch = _digest(filed.value(what, every) for what in PARAMETERS if what != "shunt")
+        of_point = _digest(
+            [points.sigma, points.to_pu, points.offset_pu, points.element, points.kind]
+        )
+        return {"x": of_branch, "shunt": filed.value("shunt", every), "bias": of_point}
 
     def memory(self) -> dict[str, Any]:
         if not (self.found or self.reported):
@@ -205,3 +207,8 @@ class Corrections:
                 rivals = tuple(filter(None, (key_of(*rival) for rival in rivals)))
                 found[key] = Correction(size, std, step, rivals, told and tuple(told))
         self.adopt(found)
+
+
+def _digest(columns: Iterable[Floats | Ints]) -> Floats:
+    """One number for each row. Unlike weights keep a swap of two columns from passing unseen."""
+    return np.asarray(sum(column * np.sqrt(place + 2) for place, column in enumerate(columns)))

@@ -32,7 +32,7 @@ class Examiner:
         self.limits = Limits(options.false_alarm_rate, len(solver.problem.points))
         self.positions = Positions(solver.problem.network)
         self.record = Record(solver, self.limits, timeline, options)
-        self.meter_alarms = MeterAlarms(self.record)
+        self.meter_alarms = MeterAlarms(self.record, timeline.latest)
         self._switches = WrongSwitches(self.positions, timeline, options.confirm_alarms is True)
         self.corrections = Corrections(solver.problem.network, timeline.latest)
         self.equipment = Equipment(self.corrections)
@@ -50,7 +50,7 @@ class Examiner:
         is_busy = positions.findings or positions.unknown or positions.flipped or self._flood_scans
         return self.record.is_clear and not (is_busy or corrections.found or corrections.impossible)
 
-    def passes(self, solver: Solver, solution: Solution, new: Bools) -> bool:
+    def accept_if_clean(self, solver: Solver, solution: Solution, new: Bools) -> bool:
         """At rest, `examine` for a scan that is plainly clean. Any other is left untouched."""
         if not self.record.screen(solver, solution).is_clean(solution, OLD_FACTOR_MARGIN):
             return False
@@ -142,7 +142,7 @@ class Examiner:
                 positions.reported[switch] = closed
                 positions.flip(frozenset([switch] if is_flipped else []))
                 positions.note_check(switch, verified=verified)
-        self.meter_alarms.resume(self._timeline.latest.points, alarms)
+        self.meter_alarms.resume(alarms)
         for alarm in alarms:
             if alarm.kind == "topology":
                 resume(positions, alarm.details, -np.inf)

@@ -5,8 +5,8 @@ import math
 from gridtrack.arrays import Floats
 from gridtrack.compiled import inner, kernel, unsigned
 from gridtrack.diagnosis.prices import BEAM
+from gridtrack.givens.path import CHECKABLE
 from gridtrack.givens.substitute import Matrix
-from gridtrack.solvers.linearisation import CHECKABLE
 from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
 
 

@@ -56,7 +56,7 @@ ROUGH_SHARE = 0.3  # a gain judged from 16 probes is under this share of the tru
 LARGEST_TAP_MOVE, LARGEST_SHIFT_RAD = 0.3, 1.0  # more than any changer's whole range
 
 # Bounds on the work of one scan.
-FEW = 3  # rounds, front runners, and breakers moved at once
+FEW = 3  # rounds, front runners and breakers moved at once; also the factor for "far more"
 SEVERAL = 8  # rivals kept for each suspect, and faults that may interact
 BEAM = 16  # candidates that are looked at closely
 MOST_SUSPECTS = 50  # in one round; each costs a solve

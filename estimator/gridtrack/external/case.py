@@ -11,7 +11,7 @@ from gridtrack.arrays import Bools, Complexes, Floats
 from gridtrack.network.model import Network
 from gridtrack.network.power_flow import power_flow
 
-_P, _Q, _V = range(3)
+P, Q, V = range(BY_BUS := 3)  # columns of the values
 _USUAL_SWING = 0.1  # of the whole load or generation, about the file's
 _LEAST_WITNESSES = 3  # buses, to tell what is common to all from what is one's own
 _SOLVED_WITHIN = 0.02  # a level this close to the last power flow's needs no new one
@@ -28,14 +28,14 @@ class Case:
         self._generates = np.isin(np.arange(len(buses)), generators.bus) | buses.is_reference
         self.values = np.column_stack([self._filed_p, network.injection_pu.imag, buses.vm_pu])
         regulates = np.isfinite(generators.vm_setpoint_pu)
-        self.values[generators.bus[regulates], _V] = generators.vm_setpoint_pu[regulates]
+        self.values[generators.bus[regulates], V] = generators.vm_setpoint_pu[regulates]
         self.voltage: Complexes | None = None
         self._rises = np.zeros(2)  # of the load and the generation, in `values`
         self._tried: Floats | None = None  # no power flow is made until its values are needed
 
         # The limits on Q, and on V. The reference generator balances the rest, and so has none.
         q_low, q_high = (
-            np.bincount(generators.bus, mvar, len(buses)) / network.base_mva - self._load[:, _Q]
+            np.bincount(generators.bus, mvar, len(buses)) / network.base_mva - self._load[:, Q]
             for mvar in (generators.q_min_mvar, generators.q_max_mvar)
         )
         self.low = np.column_stack([q_low, buses.vm_min_pu])
@@ -48,7 +48,7 @@ class Case:
     def _solve_as_filed(self) -> Floats:
         self._solve(self._rises)
         if self.voltage is not None:
-            values = self.values[:, _Q:]
+            values = self.values[:, Q:]
             is_broken = (values < self.low) | (values > self.high)
             is_broken[:, 0] |= np.count_nonzero(is_broken[:, 0]) >= _LEAST_WITNESSES
             self.is_broken = is_broken
@@ -63,14 +63,14 @@ class Case:
             known & ~self._generates,
             known & self._generates,
         )
-        load_rise = _common_share(change[loads], -self._load[loads, _P])
-        made_change = (change + load_rise * self._load[:, _P])[sources]
+        load_rise = _common_share(change[loads], -self._load[loads, P])
+        made_change = (change + load_rise * self._load[:, P])[sources]
         rises = np.array([load_rise, _common_share(made_change, self._made[sources], load_rise)])
         if abs(rises - tried).max() > _SOLVED_WITHIN:
             self._solve(rises)
         values, (of_load, of_made) = self.values.copy(), rises - self._rises
-        values[:, :_V] -= of_load * self._load
-        values[:, _P] += of_made * self._made
+        values[:, :V] -= of_load * self._load
+        values[:, P] += of_made * self._made
         return values
 
     def _solve(self, rises: Floats) -> None:

@@ -17,11 +17,12 @@ import numpy as np
 from gridtrack.alarms import name_some
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.external.candidates import Candidates
+from gridtrack.external.case import BY_BUS, Q
+from gridtrack.model.angles import wrapped
 from gridtrack.model.columns import ACTIVE, columns_of
 from gridtrack.observability.selection import select
 from gridtrack.solvers.flows import bus_injections, terminal_flows
 from gridtrack.solvers.frame import Frame
-from gridtrack.solvers.least_squares import wrapped
 from gridtrack.solvers.problem import Problem
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.solution import Solution
@@ -129,7 +130,7 @@ class Extender:
             result = Extension(whole, guessed, self.ids(rows[whole.used[rows]]))
             if not candidates.external.enforce_limits or whole.method == "dc":
                 break
-            reactive = whole.h[self._count + 1 :: 3][: len(buses)]
+            reactive = whole.h[self._count + Q :: BY_BUS][: len(buses)]
             past, any_new = candidates.hold_at_limits(guessed, magnitude, reactive)
             result.past_limits = [buses.ids[bus] for bus in np.flatnonzero(past)]
             if not any_new:

@@ -45,6 +45,9 @@ class External:
             raise InputError(*problems)
 
     def _problems(self) -> Iterator[str]:
+        for name in ("internal", "external", "boundary"):
+            if isinstance(buses := getattr(self, name), str) and buses:
+                yield f"{name}: {buses!r} is not a list of buses"
         if not self.fresh_for_s > 0:
             yield f"fresh_for_s: {self.fresh_for_s!r} is not a positive number"
         for name, numbers in self.priorities.items():

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 from gridtrack.arrays import Floats
+from gridtrack.model.kinds import Kind
 from gridtrack.model.points import Points
+
+PSEUDO_KINDS = (Kind.V, Kind.P_BUS, Kind.Q_BUS, Kind.P_BRANCH, Kind.Q_BRANCH)
 
 
 @dataclass(frozen=True, eq=False)

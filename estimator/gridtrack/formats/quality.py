@@ -10,6 +10,7 @@ BAD_WORDS = (
 # Telegraf puts a sentence first, which may itself begin with any word:
 # "The operation succeeded. StatusGood (0x0)".
 _OPC_UA_STATUS = re.compile(r"\bstatus(good|ok|bad|uncertain)\w*(?: \(0x[0-9a-f]+\))?$")
+_LABEL = re.compile(r"^valid(?:ity|ation)\W*")  # it begins like a verdict, but is none
 
 
 def is_good(quality: str) -> bool | None:
@@ -17,7 +18,7 @@ def is_good(quality: str) -> bool | None:
 
     A number is not guessed at: 0 is good in IEC 61850 and OPC UA, and bad in OPC DA.
     """
-    text = quality.strip().lower()
+    text = _LABEL.sub("", quality.strip().lower())
     if status := _OPC_UA_STATUS.search(text):
         text = status[1]
     return text.startswith(GOOD_WORDS) if text.startswith(GOOD_WORDS + BAD_WORDS) else None

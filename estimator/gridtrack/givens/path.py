@@ -12,7 +12,7 @@ from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PARENT, PIVOTS, SIZE, U
 # What is left of a dependent row is rounding error. Below this share of the row's length it must
 # not fill an empty pivot.
 _ROUNDING = 1e-11
-_LEAST_REDUNDANCY = 1e-6  # for a row's residual to be given a score
+CHECKABLE = 1e-6  # a row whose residual keeps less than this share of its variance has no score
 
 # The fronts, their parent slots, each row's front, and A as `indptr`, slots and data; U, D and c;
 # the work space; and the rows' weights and right-hand sides.
@@ -74,7 +74,7 @@ def replace_value(row: int, new: float, walk: Walk) -> tuple[float, float, float
     fitted, variance = shift_value(row, weight * change, walk)
     redundancy, before, rhs[row] = 1.0 - weight * variance, rhs[row] - fitted, new
     after = before + change * redundancy
-    scale = weight / redundancy if redundancy > _LEAST_REDUNDANCY else 0.0
+    scale = weight / redundancy if redundancy > CHECKABLE else 0.0
     return weight * change * (before + after), scale * before * before, scale * after * after
 
 

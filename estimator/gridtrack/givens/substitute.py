@@ -9,9 +9,8 @@ from gridtrack.givens.symbolic import COLUMNS_AT, FIRST, PIVOTS, SIZE, U_AT
 Matrix = tuple[Ints, Ints, Floats]  # in compressed rows
 # Fronts, their columns, the pivot order, U, D, and room for one front's vector.
 Triangle = tuple[Ints, Ints, Ints, Floats, Floats, Floats]
-_AHEAD = (
-    1024  # entries of U. The processor does not foresee its short lines, least of all backward.
-)
+# Entries of U. The processor does not foresee its short lines, least of all backward.
+_AHEAD = 1024
 
 
 @inlined

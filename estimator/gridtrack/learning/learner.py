@@ -79,7 +79,7 @@ class Learner(Remembers):
             return
         # An error that stays in the estimate spoils its neighbours too. One that lasts is studied.
         self._spoilt_scans = self._spoilt_scans + 1 if self._examiner.keeps_an_error else 0
-        if 0 < self._spoilt_scans < BLOCK_REPORTS or self._is_a_rerun():
+        if 0 < self._spoilt_scans < BLOCK_REPORTS or not self._note_mark():
             return
         is_general = flooded or SPREAD in corrections.found
         watch.add(
@@ -98,15 +98,15 @@ class Learner(Remembers):
             watch.begin(afresh=corrections.parameters is not solution.scan.parameters)
             self._flooded = self._mixed = False
 
-    def _is_a_rerun(self) -> bool:
-        """A recording that is played in a loop brings the same noise again, which is no bias."""
+    def _note_mark(self) -> bool:
+        """False for a rerun: a recording played in a loop repeats its noise, which is no bias."""
         mark = self._watch.mark()
         if mark in self._marks:
-            return True
+            return False
         self._marks[mark] = None
         if len(self._marks) > _LONGEST_LOOP_SCANS:
             del self._marks[next(iter(self._marks))]
-        return False
+        return True
 
     def _reports(self) -> float:
         """Of the usual point, in this block."""

@@ -181,7 +181,10 @@ class Singles(Remembers):
             chosen[key] = chosen[key]._replace(told=standing[key].told or standing[key][:2])
         corrections.adopt({key: one for key, one in before.items() if key not in standing} | chosen)
         blocks, self._history.blocks = self._history.blocks, self._history.blocks[-run - 1 :]
-        after = self._size_exactly(list(chosen), solve)
+        try:
+            after = self._size_exactly(list(chosen), solve)
+        except np.linalg.LinAlgError:  # unconfirmed, like any other trial that fails
+            after = []
         # The linear model can promise a fall in J that the true one does not keep.
         was, now, by_rival = (
             sum(one.objective for one in some[-run - 1 :]) for some in (solved, after, rival)

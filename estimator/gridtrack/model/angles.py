@@ -1,11 +1,14 @@
 """Angles inside kernels. A loop that calls the C library's sine cannot be vectorised."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
+from gridtrack.arrays import Floats
 from gridtrack.compiled import inlined
 
+_Angle = TypeVar("_Angle", float, Floats)
 # Taylor's series, highest power first. Within a quarter turn of zero they end below rounding.
 _OF_COS, _OF_SIN = (
     np.array([(-1) ** k / math.factorial(2 * k + odd) for k in range(11, -1, -1)]) for odd in (0, 1)
@@ -23,6 +26,9 @@ def cos_and_sin(angle_rad: float) -> tuple[float, float]:
     return sign * cos, sign * rest * sin
 
 
-@inlined
-def within_half_a_turn(angle_rad: float) -> float:
+def wrapped(angle_rad: _Angle) -> _Angle:
+    """Within half a turn of zero."""
     return (angle_rad + math.pi) % math.tau - math.pi
+
+
+wrap_one = inlined(wrapped)

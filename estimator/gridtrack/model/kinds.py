@@ -1,4 +1,4 @@
-"""The kinds of point, as a table of traits. Nothing else depends on a kind's number."""
+"""The kinds of point, as a table of traits. Checkpoints store the numbers, so only append."""
 
 from collections.abc import Callable
 from enum import IntEnum, auto

@@ -10,6 +10,7 @@ from gridtrack.arrays import Floats, Ints
 from gridtrack.errors import InputError, suggestion
 from gridtrack.model.kinds import TRAITS, Kind
 
+STEP_UNITS = ("step", "steps")  # of a setting that reports its position by number
 PER_UNIT = "pu"
 
 

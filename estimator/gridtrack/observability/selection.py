@@ -11,14 +11,14 @@ from gridtrack.observability.matroid import intersect
 
 def select(model: Model, closed: Bools, energised: Bools, given: Bools, ranked: Ints) -> Ints:
     """The chosen rows among `ranked`, best first there. No candidate displaces a `given` row."""
-    halves = (spanning_rows(model, closed, energised, given, ranked, half)[0] for half in HALVES)
+    halves = (spanning_rows(model, closed, energised, given, ranked, half) for half in HALVES)
     return np.sort(np.concatenate(list(halves)))
 
 
 def spanning_rows(
     model: Model, closed: Bools, energised: Bools, given: Bools, ranked: Ints, half: int
-) -> tuple[Ints, int]:
-    """For one half of the model: the chosen candidates, and the size of the forest.
+) -> Ints:
+    """The chosen candidates for one half of the model.
 
     In the measurement graph a flow is its branch, a voltage or angle is an edge to ground, and an
     injection offers every branch at its bus.
@@ -73,4 +73,4 @@ def spanning_rows(
     rows = np.concatenate(
         [single[used[: len(single)]], injections[used[len(single) + zone[buses]]]]
     )
-    return rows[~given[rows]], int(used.sum())
+    return np.compress(~given[rows], rows)

@@ -1,29 +1,24 @@
 """From a solution to the fields of the `Estimate` that users see."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gridtrack.alarms import name_some
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct, kernel
 from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, WIDTH, by_block
+from gridtrack.model.points import Points
 from gridtrack.model.rows import Model
 from gridtrack.model.sections import OWN_INJECTION
-from gridtrack.observability.coverage import Coverage
-from gridtrack.observability.criticality import find_criticality
 from gridtrack.packing import Packed, unpack
-from gridtrack.results import BranchFlows, Observability, Residuals
+from gridtrack.results import BranchFlows, Residuals
 from gridtrack.solvers.directions import Rival
 from gridtrack.solvers.flows import bus_injections, terminal_flows
 from gridtrack.solvers.frame import Frame
 from gridtrack.solvers.solution import Solution
-from gridtrack.timeline.latest import Latest
 from gridtrack.timeline.line import Timeline
 
-_PRIOR_MATTERS = 0.25  # its share of what is known of its injection
 _POWER_FIELDS = ("p_mw", "q_mvar", "flows")
 _DEVIATION_FIELDS = ("vm_std_pu", "va_std_deg", "p_std_mw", "q_std_mvar")
 
@@ -40,17 +35,16 @@ class Details:
         guessed: Bools,
         modelled: Bools,
         timeline: Timeline,
+        units: Points,
     ) -> None:
-        """`whole` is `metered` extended over the buses that are `guessed`, and `x` is shown."""
+        """`whole` is `metered` extended over the buses that are `guessed`, and `x` is shown.
+
+        `units` are the points as they were calibrated for `metered`.
+        """
         self._metered, latest = metered.without_factor(), timeline.latest
         self._whole = self._metered if whole is metered else whole.without_factor()
         self._x, self._rivals, self._guessed, self._modelled = x, rivals, guessed, modelled
-        self._readings = (
-            timeline.stamps(),
-            latest.sent.copy(),
-            latest.good.copy(),
-            latest.raw_excess,
-        )
+        self._readings = timeline.stamps(), latest.sent.copy(), latest.good.copy(), units
 
     def __call__(self, name: str) -> dict[str, Any]:
         """That field, and those that are worked out with it."""
@@ -162,16 +156,16 @@ def _fold_hidden(model: Model, by_bus: Floats) -> None:
 
 
 def _residuals(
-    solution: Solution, modelled: Bools, time: Floats, sent: Floats, good: Bools, raw_excess: Floats
+    solution: Solution, modelled: Bools, time: Floats, sent: Floats, good: Bools, units: Points
 ) -> dict[str, Any]:
-    points, rows = solution.problem.points, solution.problem.meters
     _begin_residuals.call(time, sent, good, table := np.empty((3, len(time))))
     measured, estimated, normalized = table[0], table[1], table[2]
     if solution.converged:
         judged = solution.h, solution.residual_variance, solution.normalized
-        masks, units = (solution.coverage.predictable, modelled), (points.offset_pu, points.to_pu)
-        _read_residuals(*judged, *masks, raw_excess, *units, estimated, normalized)
-    return {"residuals": Residuals(measured, estimated, normalized, solution.used[rows], time)}
+        masks = solution.coverage.predictable, modelled
+        _read_residuals(*judged, *masks, units.offset_pu, units.to_pu, estimated, normalized)
+    used = solution.used[: len(time)].copy()
+    return {"residuals": Residuals(measured, estimated, normalized, used, time)}
 
 
 @Direct
@@ -189,7 +183,6 @@ def _read_residuals(
     normalized_pu: Floats,
     predictable: Bools,
     modelled: Bools,
-    raw_excess: Floats,
     offset_pu: Floats,
     to_pu: Floats,
     estimated: Floats,
@@ -198,71 +191,6 @@ def _read_residuals(
     """As each meter would read them, so that they can be compared with what was sent."""
     for row in range(len(to_pu)):
         if predictable[row] and modelled[row]:
-            estimated[row] = (h[row] + raw_excess[row] - offset_pu[row]) / to_pu[row]
+            estimated[row] = (h[row] - offset_pu[row]) / to_pu[row]
         if np.isfinite(variance[row]):
             normalized[row] = normalized_pu[row] * np.sign(to_pu[row])
-
-
-def describe_observability(frame: Frame) -> Callable[[], Observability]:
-    """Put off until asked for. It holds no factor, so that an estimate stays small."""
-    ids, unseen = frame.problem.points.ids, frame.unseen_buses
-    return partial(_observability, frame.model, frame.closed, frame.coverage, ids, unseen)
-
-
-def _observability(
-    model: Model, closed: Bools, coverage: Coverage, ids: tuple[str, ...], unseen: Bools
-) -> Observability:
-    bus_ids = model.network.buses.ids
-    criticality = find_criticality(model, closed, coverage.usable)
-    sets = [[ids[row] for row in rows if row < len(ids)] for rows in criticality.sets]
-    node = model.node_of_bus[model.network.buses.listed]
-    seen = np.flatnonzero(model.columns.magnitudes(coverage.known)[node])
-    label = coverage.observable_island[node[seen]]
-    cuts = np.cumsum(np.unique(label, return_counts=True)[1])
-    islands = np.split(seen[np.argsort(label, kind="stable")], cuts)[:-1]
-    return Observability(
-        sorted(([bus_ids[bus] for bus in buses] for buses in islands), key=len, reverse=True),
-        [bus_ids[bus] for bus in np.flatnonzero(unseen)],
-        [ids[row] for row in criticality.critical if row < len(ids)],
-        [names for names in sets if len(names) > 1],
-    )
-
-
-def reference_notes(frame: Frame) -> list[str]:
-    """Say where 0° has moved."""
-    if frame.model.network.buses.is_reference[frame.coverage.anchors].all():
-        return []
-    model, buses, island = frame.model, frame.model.network.buses, frame.islands.of_bus
-    anchors = frame.coverage.anchors[~buses.is_reference[frame.coverage.anchors]]
-    anchors = anchors[model.columns.angles(frame.coverage.known)[model.node_of_bus[anchors]]]
-    has_reference = np.bincount(island, buses.is_reference)[island[anchors]] > 0
-    return [
-        f"The reference bus is out of view, so its island's angles count from bus {buses.ids[bus]}."
-        for bus in anchors[has_reference]
-    ]
-
-
-def doubt_notes(solution: Solution, rivals: Sequence[Rival], latest: Latest) -> list[str]:
-    """Where the estimate rests on something other than the readings as they were given."""
-    problem, notes = solution.problem, []
-    ids, network = problem.points.ids, problem.network
-    if rows := sorted({row for rival in rivals for row in rival.rows}):
-        names = name_some([ids[row] for row in rows])
-        notes.append(
-            f"The readings also fit power flowing the other way at {names}. "
-            "The deviations allow for both."
-        )
-    if np.count_nonzero(
-        raised := (latest.sigma <= latest.least_sigma) & solution.used[problem.meters]
-    ):
-        names = name_some([ids[row] for row in np.flatnonzero(raised)])
-        notes.append(f"The σ of {names} is finer than the arithmetic can hold, and was raised.")
-    if len(problem.unmetered.bus) and solution.converged:
-        share = solution.variances.of_row[problem.priors] * solution.weight[problem.priors]
-        if len(buses := problem.unmetered.bus[share > _PRIOR_MATTERS]):
-            names = name_some([network.buses.ids[bus] for bus in buses.tolist()])
-            notes.append(
-                f"The readings say little of the reactive power at bus {names}, "
-                "so it leans on the network file's loads."
-            )
-    return notes

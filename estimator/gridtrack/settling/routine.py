@@ -15,7 +15,7 @@ from gridtrack.givens.substitute import Matrix, Triangle, back_substitute, repla
 from gridtrack.packing import Packed, unpack
 from gridtrack.results import Estimate, Step, as_step
 from gridtrack.settling.report import Details, Voltages
-from gridtrack.settling.taking import Held, held_readings, sort_batch, worst_row
+from gridtrack.settling.taking import Held, reading_tables, sort_batch, worst_row
 from gridtrack.solvers.again import Again
 from gridtrack.solvers.frame import DARK_PU
 from gridtrack.solvers.solution import Solution, amended
@@ -51,7 +51,7 @@ class Routine:
         fields: dict[str, Any],
     ) -> None:
         """`fields` are those of the solution's estimate, which has nothing to tell."""
-        self._solver, self._timeline, self._fields = solver, timeline, fields
+        self._solver, self._timeline, self._fields = solver, timeline, _own(fields)
         latest, scan = timeline.latest, solution.scan
         # A voltage near zero may show an island to be dead.
         low = np.where(latest.points.traits.is_magnitude, DARK_PU, bounds[0])
@@ -59,11 +59,11 @@ class Routine:
         rules = low, bounds[1], solver.modelled, scan.live, scan.sigma, scan.value
         self._rules = Packed((readings, rules))
         admitted = solution.coverage.predictable & solver.modelled
-        self._held = held_readings(timeline, bounds, admitted, solution)
+        self._held = reading_tables(timeline, bounds, admitted, solution)
         self._limits, rows = (limits.step, float(fields["threshold"] or np.inf)), len(solution.h)
         self._room = np.empty((3, rows)), np.empty((3, len(solution.x))), np.empty(rows, np.int64)
         self._voltages = Voltages(solution.frame)
-        self._masks = fields["rests_on_pseudo"], solver.modelled
+        self._masks = self._fields["rests_on_pseudo"], solver.modelled
         self._again: Again | None = None
         # The first iteration of the open scan, and the solution that it went on from.
         self._tested_x = solution.x
@@ -115,13 +115,22 @@ class Routine:
         return self._solver.solve(amended(last.scan, value=value), start or self.start(last))
 
     def estimate(self, solution: Solution) -> Estimate:
-        fields, timeline, x = self._fields.copy(), self._timeline, solution.x
+        fields, timeline, x = _own(self._fields), self._timeline, solution.x
         fields["vm_pu"], fields["va_deg"] = self._voltages.at(x)
         fields["time"], fields["objective"] = timeline.clocks.head_stamp, solution.objective
         fields["closed"], fields["inferred_positions"] = solution.scan.positions.copy(), {}
         for name in (*_LISTS, "events"):
             fields[name] = []
-        return Estimate.lazily(fields, Details(solution, solution, x, (), *self._masks, timeline))
+        shown = x, (), *self._masks, timeline, timeline.latest.calibrated
+        return Estimate.lazily(fields, Details(solution, solution, *shown))
+
+
+def _own(fields: dict[str, Any]) -> dict[str, Any]:
+    """A caller may write to an estimate's arrays, so no two share any."""
+    fields = fields.copy()
+    fields["energised"] = fields["energised"].copy()
+    fields["rests_on_pseudo"] = fields["rests_on_pseudo"].copy()
+    return fields
 
 
 def has_nothing_to_tell(fields: dict[str, Any]) -> bool:

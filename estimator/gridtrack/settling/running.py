@@ -13,7 +13,7 @@ from gridtrack.results import Step, as_step
 from gridtrack.settling.taking import (
     IMPOSSIBLE,
     REWEIGHED,
-    held_readings,
+    reading_tables,
     replace_one,
     sort_batch,
     worst_row,
@@ -51,7 +51,7 @@ class RunningTest:
             admitted[: len(timeline.suspended)] &= ~timeline.suspended
             low = np.where(timeline.suspended, -np.inf, low)
             high = np.where(timeline.suspended, np.inf, high)
-        self._readings = held_readings(timeline, (low, high), admitted, origin)
+        self._readings = reading_tables(timeline, (low, high), admitted, origin)
         linear = origin.linear
         if origin.converged:
             self._factor = linear.factor.recentred(origin.residual * origin.used, origin.objective)

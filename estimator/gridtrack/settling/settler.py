@@ -25,15 +25,11 @@ from gridtrack.model.points import Points
 from gridtrack.network.model import Network
 from gridtrack.options import Options
 from gridtrack.results import Estimate, Step
-from gridtrack.settling.report import (
-    Details,
-    describe_observability,
-    doubt_notes,
-    reference_notes,
-    voltage_fields,
-)
+from gridtrack.settling.notes import doubt_notes, reference_notes
+from gridtrack.settling.report import Details, voltage_fields
 from gridtrack.settling.routine import Routine, has_nothing_to_tell
 from gridtrack.settling.running import RunningTest
+from gridtrack.settling.sight import describe_observability
 from gridtrack.settling.silences import clock_findings, stale_findings, unobservable_findings
 from gridtrack.solvers.decoupled import decoupling_obstacle
 from gridtrack.solvers.directions import Rival, best_minimum
@@ -134,6 +130,12 @@ class Settler:
             self._current = None
         return True
 
+    def _take_late_position(self, switch: int, closed: bool | None) -> None:
+        """A report from the start of a run that began again. No reading is older than it."""
+        if self.examiner.positions.report(switch, closed):
+            self.examiner.contest.review_soon()
+            self._current = None
+
     def take_settings(self) -> bool:
         """Follow the taps and shunts that have reported. True if one has moved."""
         if not self.corrections.devices:
@@ -172,7 +174,7 @@ class Settler:
         """`now` is a time on the line."""
         timeline, examiner, learner = self.timeline, self.examiner, self.learner
         running = None if self.take_settings() else running
-        new = timeline.close(now, examiner.record.left_out, examiner.positions.report)
+        new = timeline.close(now, examiner.record.left_out, self._take_late_position)
         if self._forecasts:
             self._forecasts.fill(timeline.latest, timeline.clocks.outward(timeline.now))
         routine, last, start, solution = self._routine, self._current, None, None
@@ -180,7 +182,7 @@ class Settler:
             start = running.start() if self.is_warm else running.cold_start()
         if routine and last and examiner.is_at_rest:
             solution = routine.solve(last, start)
-        if routine and solution and examiner.passes(self.solver, solution, new):
+        if routine and solution and examiner.accept_if_clean(self.solver, solution, new):
             estimate, self._current = routine.estimate(solution), solution
         else:
             if start is None and self._last:
@@ -209,6 +211,7 @@ class Settler:
         solved = solution.converged and metered.converged
         extension = Extension(metered, np.zeros(len(self._outside), np.bool_))
         if self.extender and solved:
+            self.extender.candidates.place_table(timeline.clocks.lead)
             extension = self.extender.extend(metered, timeline.now)
 
         if not (frame := extension.solution.frame).sees_all:
@@ -236,10 +239,12 @@ class Settler:
         fields = self._fields(metered, extension, rivals, solved, events) | voltage_fields(whole, x)
         if self._may_be_routine(solution) and has_nothing_to_tell(fields):
             self._routine = Routine(
-                self.solver, timeline, self.examiner.limits, self._bounds, solution, fields.copy()
+                self.solver, timeline, self.examiner.limits, self._bounds, solution, fields
             )
-        shown = x, rivals, fields["rests_on_pseudo"], self.solver.modelled
-        return Estimate.lazily(fields, Details(metered, whole, *shown, timeline)), solution
+        latest, guessed = timeline.latest, fields["rests_on_pseudo"].copy()
+        units = latest.calibrated if self._options.learn == "apply" else latest.points
+        shown = x, rivals, guessed, self.solver.modelled, timeline, units
+        return Estimate.lazily(fields, Details(metered, whole, *shown)), solution
 
     def _may_be_routine(self, solution: Solution) -> bool:
         """Ammeters, priors and pseudo-measurements need a fresh look at every scan's values."""
@@ -256,8 +261,9 @@ class Settler:
             verdict, findings = self.examiner.examine(self.solver, best, new, impossible, allowance)
             if verdict.solution.scan is not best.scan:
                 return *best_minimum(self.solver, verdict.solution), findings
-        except np.linalg.LinAlgError:
-            return replace(solution, converged=False), [], []
+        except np.linalg.LinAlgError:  # nothing was decided, so what was found before stands
+            standing = [one for one in self.book.active if one.kind in ("bad_data", "topology")]
+            return replace(solution, converged=False), [], standing
         return verdict.solution, rivals, findings
 
     def _sort_readings(self) -> tuple[Bools, Bools]:
@@ -301,12 +307,18 @@ class Settler:
 
     def _as_shown(self, solution: Solution) -> Solution:
         """The one to publish: without the inferred positions or corrections that are not wanted."""
-        scan, options = solution.scan, self._options
+        scan, start, solver = solution.scan, solution.warm, self.solver.exact
+        options, limit = self._options, self.examiner.limits.residual
         if not options.use_inferred_positions and (moved := self.examiner.positions.overruled):
             scan = scan.switched(moved)
         if options.learn == "report" and self.corrections.found:
             scan = self.corrections.scan_with(scan, {})
-        return solution if scan is solution.scan else self.solver.exact.solve(scan, solution.warm)
+            # Uncorrected, a reversed meter is a gross error again.
+            is_gross = ((scan.value - solution.scan.value) / scan.sigma) ** 2 > limit
+            scan, start = solver.spare(
+                scan, np.flatnonzero(is_gross & solution.used).tolist(), start
+            )
+        return solution if scan is solution.scan else solver.solve(scan, start)
 
     def _fields(
         self,
@@ -340,7 +352,7 @@ class Settler:
             "branch_ids": network.branches.ids,
             "point_ids": metered.problem.points.ids,
             "learned": list(self.lessons.ranked),
-            "energised": whole.coverage.energised[listed],
+            "energised": whole.coverage.energised[listed].copy(),
             "rests_on_pseudo": extension.guessed[listed],
             "pseudo_measurements": extension.chosen,
             "closed": whole.scan.positions.copy(),

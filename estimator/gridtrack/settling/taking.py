@@ -2,11 +2,10 @@
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import Direct, inlined, kernel, unsigned
-from gridtrack.givens.path import Walk, replace_value
+from gridtrack.givens.path import CHECKABLE, Walk, replace_value
 from gridtrack.givens.substitute import Matrix, row_times
-from gridtrack.model.angles import within_half_a_turn
+from gridtrack.model.angles import wrap_one
 from gridtrack.packing import Packed, unpack
-from gridtrack.solvers.linearisation import CHECKABLE
 from gridtrack.solvers.solution import Solution
 from gridtrack.timeline.line import Timeline
 
@@ -20,7 +19,7 @@ Held = tuple[Floats, Floats, Bools, Floats, Floats, Floats, Bools, Floats, Bools
 _Taken = tuple[int, float, float, float, float, float]
 
 
-def held_readings(
+def reading_tables(
     timeline: Timeline, bounds: tuple[Floats, Floats], admitted: Bools, origin: Solution
 ) -> Held:
     latest = timeline.latest
@@ -38,7 +37,7 @@ def _as_row(row: int, readings: Held, old_weight: float) -> tuple[int, float, fl
         return WAITS, 0.0, 0.0
     rhs, weight = value[row] - h[row], good[row] / (sigma[row] * sigma[row] + held_variance[row])
     if is_angle[row]:
-        rhs = within_half_a_turn(rhs)
+        rhs = wrap_one(rhs)
     # The same sum may round otherwise here than where the factor was made.
     return (
         REPLACED if abs(weight - old_weight) <= _SAME_WEIGHT * weight else REWEIGHED,

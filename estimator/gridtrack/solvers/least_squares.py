@@ -10,7 +10,7 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.compiled import greater, inner, kernel, unsigned
-from gridtrack.model.angles import within_half_a_turn
+from gridtrack.model.angles import wrap_one, wrapped
 from gridtrack.model.columns import ACTIVE, ANGLE, MAGNITUDE, WIDTH
 from gridtrack.model.equations import CURRENT_ROW, Equations, Evaluated, evaluate, pull_back
 from gridtrack.options import Method
@@ -142,10 +142,6 @@ class LeastSquares:
         )
 
 
-def wrapped(angle_rad: Floats) -> Floats:
-    return (angle_rad + np.pi) % (2 * np.pi) - np.pi
-
-
 @kernel
 def _weigh(used: Bools, sigma: Floats, weight: Floats) -> int:
     count = 0
@@ -169,7 +165,7 @@ def find_residuals(x: Floats, target: Target, at: Evaluated, h: Floats, residual
     for row in range(len(h)):
         residual[row] = value[row] - h[row]
     for row in angles:
-        residual[row] = within_half_a_turn(residual[row])
+        residual[row] = wrap_one(residual[row])
     for k in range(bends.shape[1]):
         row, rounding, scale = equations[3][k, CURRENT_ROW], bends[_ROUNDING, k], 1.0
         if rounding:

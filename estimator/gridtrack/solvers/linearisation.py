@@ -8,10 +8,9 @@ import numpy as np
 from gridtrack.arrays import Floats, Ints
 from gridtrack.compiled import kernel
 from gridtrack.givens.factor import Factor, Variances
+from gridtrack.givens.path import CHECKABLE
 from gridtrack.givens.substitute import Matrix, Triangle, add_row, row_times, solve
 
-# A row whose residual keeps less than this share of its variance cannot be checked.
-CHECKABLE = 1e-6
 NO_ROWS, _NO_RECOVERY = np.empty(0, np.int64), np.empty((0, 0))
 # A and its factor; the recovered rows; a line for each, with how a solution moves for each unit
 # that it fits there; and the state that it is all for.

@@ -9,11 +9,12 @@ import numpy as np
 from gridtrack.arrays import Bools, Floats
 from gridtrack.compiled import kernel
 from gridtrack.givens.factor import Variances
+from gridtrack.givens.path import CHECKABLE
 from gridtrack.model.rows import Model
 from gridtrack.observability.coverage import Coverage
 from gridtrack.options import Method
 from gridtrack.solvers.frame import CLEAR_SIGMAS, LIT_PU, Frame
-from gridtrack.solvers.linearisation import CHECKABLE, Linearisation
+from gridtrack.solvers.linearisation import Linearisation
 from gridtrack.solvers.problem import Problem
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.start import Start

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gridtrack.arrays import Bools, Floats, Ints
+from gridtrack.givens.path import CHECKABLE
 
 # R on constraint rows. Exactly zero would be singular wherever constraints repeat one another, as
 # in a ring of closed breakers.
@@ -19,6 +20,7 @@ _CONSTRAINT_VARIANCE = 1e-8
 # A freed row gets the variance 1/RIDGE. That stands in for setting aside all but one member of
 # each critical set, whose block of V is singular.
 RIDGE = 1e-6
+_IMPOSED_VARIANCE = 1e-3  # of a trial constraint, which may repeat those that hold already
 
 
 class Tableau:
@@ -60,7 +62,7 @@ class Tableau:
         border[freed, np.arange(len(freed))] = 1.0
         border[len(self.multipliers) :, len(freed) :] = jacobian.toarray().T
         gap = np.concatenate([-self.multipliers[freed], residual - jacobian @ self._step])
-        slack = np.repeat([-RIDGE, 1e-3], [len(freed), len(residual)])
+        slack = np.repeat([-RIDGE, _IMPOSED_VARIANCE], [len(freed), len(residual)])
         solved = self._factors.solve(border)
         imposed = np.asarray(jacobian @ solved[len(self.multipliers) :])
         return gap, np.diag(slack) - np.vstack([solved[freed], imposed])
@@ -72,5 +74,5 @@ class Tableau:
         repeat one another.
         """
         variance = np.sum(columns[self._is_measurement] ** 2, axis=0)
-        deviation: Floats = np.sqrt(np.where(variance > 1e-6, variance, np.nan))
+        deviation: Floats = np.sqrt(np.where(variance > CHECKABLE, variance, np.nan))
         return self.multipliers[rows] / deviation

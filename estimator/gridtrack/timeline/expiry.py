@@ -22,7 +22,7 @@ class Expiry:
     ) -> None:
         """`holds` marks the values that stand until the next; `source` numbers each one's label."""
         self._after_s = float(options.stale_after_s)
-        self._flags = flags = np.zeros((8, len(source)), np.bool_)
+        flags = np.zeros((8, len(source)), np.bool_)
         flags[_ON_CHANGE], flags[_HOLDS], flags[_IS_FORECAST] = (
             on_change,
             holds,

@@ -1,5 +1,7 @@
 """The latest reading of every point."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridtrack.arrays import Bools, Floats, Ints
@@ -25,7 +27,7 @@ class Latest(Remembers):
     def __init__(self, points: Points) -> None:
         self.points = points
         count = len(points)
-        # Two tables rather than ten arrays, since each argument adds to the cost of a kernel call.
+        # Two tables rather than many arrays, since each argument adds to the cost of a kernel call.
         self.numbers, self.flags = np.zeros((11, count)), np.zeros((5, count), np.bool_)
         self.sent: Floats = self.numbers[_SENT]
         self.sent_sigma: Floats = self.numbers[_SENT_SIGMA]  # 0: the table's
@@ -52,6 +54,10 @@ class Latest(Remembers):
         numbers[_OFFSET], numbers[_SCALE] = (points.offset_pu - bias) / gain, points.to_pu / gain
         numbers[_NOISE], self._is_corrected = noise, bias.any() or (gain != 1).any()
         convert(np.arange(len(points)), numbers)
+        self.calibrated = points  # with the scales and offsets that turn `sent` into `value`
+        if self._is_corrected:
+            offset_pu, to_pu = numbers[_OFFSET].copy(), numbers[_SCALE].copy()
+            self.calibrated = replace(points, offset_pu=offset_pu, to_pu=to_pu)
 
     def assume(self, rows: Ints, sent: Floats, sigma: Floats) -> None:
         """Values that nobody has sent, and that therefore have no time."""

@@ -250,3 +250,23 @@ def test_a_shunt_is_named_with_its_q_meter_beside_other_errors_too(rng):
     grid = standard("case118")
     alarms = grid.estimate(grid.scan(rng, q79=20, pf37=20)).alarms
     assert sorted(alarm.points for alarm in alarms) == [["pf37"], ["q79"]]
+
+
+def test_a_reversed_meter_stays_out_where_corrections_are_only_reported(moving, rng):
+    row = moving.grid.points.index["pf25"]
+    result = started(moving, rng, learn="report").go(100, spoil=scaled(row, -1))
+    assert [lesson.what for lesson in result.learned] == ["sign"]
+    residuals = result.residuals
+    assert result.objective < result.threshold and not residuals.used[row]
+    assert residuals.estimated[row] == pytest.approx(-residuals.measured[row], abs=5)
+
+
+def test_a_corrected_meter_is_quoted_as_it_reads(moving, rng):
+    run, row = started(moving, rng), moving.grid.points.index["pf25"]
+    before = run.go(100, spoil=scaled(row, -1)).residuals.measured[row]
+    result = run.go(1, spoil=lambda values: (scaled(row, -1)(values), biased(row, 20)(values)))
+    (alarm,), residuals = [one for one in result.alarms if one.kind == "bad_data"], result.residuals
+    assert alarm.details["measured"] == pytest.approx(residuals.measured[row])
+    assert alarm.details["estimated"] == pytest.approx(residuals.estimated[row])
+    assert residuals.estimated[row] == pytest.approx(before, abs=5)
+    assert alarm.details["error_sigma"] > 15 and residuals.normalized[row] > 10

@@ -237,6 +237,8 @@ def test_every_column_of_quality_counts(read):
 
 def test_quality_words():
     assert is_good("The operation succeeded. StatusGood (0x0)") and is_good("GoodLocalOverride")
+    assert is_good("validity=invalid") is False is is_good("Validation failed")
+    assert is_good("validity: good") and is_good("validated")
     assert is_good("Normal operation was lost. StatusBadSensorFailure (0x808C0000)") is False
     assert is_good(" Uncertain ") is False and is_good("0") is None and is_good("maybe") is None
 

@@ -115,3 +115,32 @@ def test_a_sensor_on_a_bare_node_leaves_it_a_junction(tmp_path):
     sensor = {"measured_terminal_type": 9, "power_sigma": 1e3}
     data["sym_power_sensor"] = [sensor | {"id": 50 + n, "measured_object": n} for n in (2, 3)]
     assert np.flatnonzero(read(tmp_path, json.dumps({"data": data})).buses.is_junction) == [1]
+
+
+def test_a_step_keeps_its_ratio_and_leaves_a_corrected_shift_alone(tmp_path):
+    filed = read(tmp_path, pp.to_json(substation()))
+    changer = filed.tap_changers[0]
+    name = filed.branches.ids[changer.branch]
+    (table := tmp_path / "own.csv").write_text(
+        f"parameter,branch,value\ntap,{name},1.01\nshift,{name},3\n"
+    )
+    corrected = gridtrack.read_parameters(table, filed)
+    was, now = (
+        at_step(one, one.tap_changers[0], -4).branches.tap[changer.branch]
+        for one in (filed, corrected)
+    )
+    assert (abs(now), np.angle(now, deg=True)) == pytest.approx((abs(was), 3))
+
+
+def test_readings_may_state_that_they_are_steps(tmp_path):
+    network = read(tmp_path, pp.to_json(substation()))
+    name = network.branches.ids[network.tap_changers[0].branch]
+    (table := tmp_path / "own.csv").write_text(
+        f"id,quantity,branch,unit,sigma\nt,tap,{name},step,1\n"
+    )
+    points = gridtrack.read_points(table, network)
+    table.write_text("id,value,unit\nt,-4,Steps\n")
+    assert gridtrack.read_readings(table, points, network=network).value.tolist() == [-4]
+    table.write_text("id,value,unit\nt,1,pu\n")
+    with pytest.raises(gridtrack.InputError, match="in steps, not in pu"):
+        gridtrack.read_readings(table, points, network=network)

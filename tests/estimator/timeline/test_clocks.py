@@ -236,3 +236,20 @@ def test_a_tap_without_a_time_that_waited_at_the_broker_is_not_lost():
         gridtrack.Readings.of(np.arange(82), grid.truth, 1.8e9 + 2), 1.8e9 + 2
     )
     assert [alarm.details["modelled"] for alarm in result.alarms] == pytest.approx([0.95])
+
+
+def test_a_pseudo_table_is_aged_by_the_clock_that_the_sources_now_have(tmp_path):
+    (table := tmp_path / "pseudo.csv").write_text(
+        f"id,quantity,bus,value,time\nown,v,8,1.09,{NOW - 4000}\n"
+        f"p,p,8,0,{NOW - 4000}\nq,q,8,17.6,{NOW - 4000}\n"
+    )
+    near = {"v8", "p8", "q8", "p7", "q7", "pf14", "qf14"}
+    rows = np.flatnonzero([name not in near for name in GRID.points.ids])
+    deviations, unlimited = [], gridtrack.External(from_case=False, enforce_limits=False)
+    for first_stamp in (NOW - 4000, NOW):  # the second clock is set back after five scans
+        run = Run(pseudo=gridtrack.read_pseudo(table, GRID.network), external=unlimited)
+        for k in range(10):
+            run.send(rows, (first_stamp if k < 5 else NOW - 4000) + k, NOW + k)
+        assert run.end().pseudo_measurements
+        deviations.append(run.end().vm_std_pu[7])
+    assert deviations[1] == pytest.approx(deviations[0], rel=1e-3)

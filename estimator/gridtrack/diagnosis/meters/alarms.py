@@ -11,11 +11,12 @@ from gridtrack.diagnosis.meters.identify import look_alikes
 from gridtrack.diagnosis.meters.record import Record
 from gridtrack.diagnosis.meters.screen import Screen, Verdict
 from gridtrack.diagnosis.prices import FEW, WILD
+from gridtrack.givens.path import CHECKABLE
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import Points
 from gridtrack.model.wording import amount, bus_words, point_words
-from gridtrack.solvers.linearisation import CHECKABLE
 from gridtrack.solvers.solution import Solution
+from gridtrack.timeline.latest import Latest
 
 _ACTIONS = {
     "kept": " No point can be spared here, so the error stays in the estimate.",
@@ -26,13 +27,14 @@ _ACTIONS = {
 
 
 class MeterAlarms:
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, record: Record, latest: Latest) -> None:
+        self._record, self._latest = record, latest
         self._alarms: dict[int, Alarm] = {}
         self.waiting: list[int] = []  # rows that are blamed, but raise no alarm yet
         self._wrong_forecasts: list[int] = []
 
-    def resume(self, points: Points, alarms: Iterable[Alarm]) -> None:
+    def resume(self, alarms: Iterable[Alarm]) -> None:
+        points = self._latest.calibrated
         for alarm in alarms:
             if alarm.kind == "bad_data" and alarm.points and alarm.points[0] in points.index:
                 row, details = points.index[alarm.points[0]], alarm.details
@@ -45,7 +47,7 @@ class MeterAlarms:
 
     def findings(self, screen: Screen, verdict: Verdict, impossible: Bools) -> list[Alarm]:
         """`impossible` marks, by point, the values that never reached the fit."""
-        solution, known = verdict.solution, self._alarms
+        solution, known, units = verdict.solution, self._alarms, self._latest.calibrated
         remedy = "recovered" if screen.solver.recover else "removed"
         actions = dict.fromkeys(solution.scan.left_out.nonzero()[0].tolist(), remedy)
         actions |= dict.fromkeys(verdict.kept, "kept")
@@ -66,15 +68,15 @@ class MeterAlarms:
         self.waiting = [r for r in actions if not (r in known or self._record.is_confirmed(r))]
         actions |= dict.fromkeys(impossible.nonzero()[0].tolist(), "impossible")
         self._alarms = {
-            row: known.get(row) or _describe(solution, row, action)
+            row: known.get(row) or _describe(solution, units, row, action)
             for row, action in actions.items()
             if row not in self.waiting
         }
-        findings = [*self._alarms.values(), *_lit_but_dead(solution)]
+        findings = [*self._alarms.values(), *_lit_but_dead(solution, units)]
         fails = solution.converged and not verdict.kept and not screen.objective_passes(solution)
         if fails and (worst := _forecasts_behind_misfit(solution)):
             fails, self._wrong_forecasts = False, worst
-        if self._record.misfit_is_confirmed(solution, fails):
+        if self._record.follow_misfit(solution, fails):
             findings.append(_describe_misfit(solution, screen.limits.objective(solution.dof)))
         return findings
 
@@ -110,13 +112,14 @@ def _forecasts_behind_misfit(solution: Solution) -> list[int]:
     return list(rows[np.argsort(-terms)[: 2 * FEW]].tolist())
 
 
-def _describe(solution: Solution, row: int, action: str) -> Alarm:
+def _describe(solution: Solution, units: Points, row: int, action: str) -> Alarm:
+    """`units` turn the scan's values back into what the meters sent."""
     points, model, scan = solution.problem.points, solution.model, solution.scan
     if row >= len(points):
         return _describe_constraint(solution, row, action)
-    who, to_pu = point_words(model.network, points, row), points.to_pu[row]
+    who, to_pu = point_words(model.network, points, row), units.to_pu[row]
     measured, say = (
-        float(points.in_own_unit(scan.value[row], row)),
+        float(units.in_own_unit(scan.value[row], row)),
         partial(amount, model.network, points, row),
     )
     details: dict[str, object] = {"measured": measured, "action": action}
@@ -133,7 +136,7 @@ def _describe(solution: Solution, row: int, action: str) -> Alarm:
         implied = (
             scan.value[row] - error if is_in or model.traits.is_angle[row] else solution.h[row]
         )
-        details["estimated"] = estimated = float(points.in_own_unit(implied, row))
+        details["estimated"] = estimated = float(units.in_own_unit(implied, row))
         details["error_sigma"] = float(sign * error / scan.sigma[row])
         details["normalized_residual"] = float(sign * solution.residual[row] / np.sqrt(omega))
         message = (
@@ -168,7 +171,7 @@ def _describe_constraint(solution: Solution, row: int, action: str) -> Alarm:
     return Alarm("bad_data", message, buses=[network.buses.ids[bus]], details={"action": action})
 
 
-def _lit_but_dead(solution: Solution) -> list[Alarm]:
+def _lit_but_dead(solution: Solution, units: Points) -> list[Alarm]:
     """One alarm for each dead island in which a voltage is read."""
     if not len(rows := solution.lit_but_dead.nonzero()[0]):
         return []
@@ -177,7 +180,7 @@ def _lit_but_dead(solution: Solution) -> list[Alarm]:
     for own in (rows[island == one] for one in np.unique(island)):
         names = [points.ids[row] for row in own]
         buses = [network.buses.ids[one] for one in np.unique(bus[own])]
-        measured = float(points.in_own_unit(solution.scan.value[own[0]], own[0]))
+        measured = float(units.in_own_unit(solution.scan.value[own[0]], own[0]))
         message = (
             f"No source reaches bus {name_some(buses)}, yet {name_some(names)} reads a voltage "
             "there. A switch is wrongly reported open, a source is missing from the network, or "

@@ -7,7 +7,7 @@ import numpy as np
 from gridtrack.arrays import Floats
 from gridtrack.diagnosis.evidence import Evidence
 from gridtrack.diagnosis.prices import ALIKE, BEAM, ECHO, MOST_SUSPECTS, SEVERAL, TIE, TWIN
-from gridtrack.solvers.linearisation import CHECKABLE
+from gridtrack.givens.path import CHECKABLE
 from gridtrack.solvers.solution import Solution
 
 

@@ -139,8 +139,8 @@ class Record(Remembers):
             return True
         return bool(self._sum[row] ** 2 > self._limits.sure.residual * self._variance[row])
 
-    def misfit_is_confirmed(self, solution: Solution, fails: bool) -> bool:
-        """Whether J is too high beyond doubt, or has been since before all the readings in it."""
+    def follow_misfit(self, solution: Solution, fails: bool) -> bool:
+        """Return whether J is too high beyond doubt, or has been since before all its readings."""
         self._misfit_since = min(self._misfit_since, self._timeline.now) if fails else np.inf
         if not (fails and self._carries):
             return fails

@@ -12,10 +12,10 @@ from scipy import sparse
 from gridtrack.arrays import Bools, Floats, Ints
 from gridtrack.diagnosis.prices import CUT_FLOW_DOUBT, FEW, FLOW_PRIOR, VOLTAGE_PRIOR
 from gridtrack.diagnosis.switches.subnetwork import Subnetwork
+from gridtrack.model.angles import wrapped
 from gridtrack.model.columns import ACTIVE, ANGLE, HALVES, MAGNITUDE, WIDTH, by_block, column_of
 from gridtrack.model.kinds import INJECTIONS
 from gridtrack.model.rows import Model
-from gridtrack.solvers.least_squares import wrapped
 from gridtrack.solvers.problem import CONSTRAINT_TIGHTNESS
 from gridtrack.solvers.solution import Solution
 from gridtrack.solvers.tableau import Tableau

@@ -1,5 +1,6 @@
 """The parameters table: values that stand in for the network file's."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from gridtrack.formats.tables.writing import write_rows
 from gridtrack.model.settings import Position, is_possible, with_parameters
 from gridtrack.model.wording import parameter_unit
 from gridtrack.network.model import Network
-from gridtrack.network.parameters import PARAMETERS, SETTINGS, Parameters
+from gridtrack.network.parameters import PARAMETERS, SETTINGS, Parameters, TapChanger
 
 _COLUMNS = Columns(
     "parameters", required=("parameter", "value"), optional=("branch", "bus"), numeric=("value",)
@@ -27,12 +28,19 @@ def set_parameters(network: Network, path: FilePath, note: Note) -> Network:
         table = read_table(file, path, _COLUMNS, note)
     parameters, lines = network.parameters.copy(), dict[tuple[str, int], int]()
     table.convert(lambda row: _set(row, network, parameters, lines))
-    # A step goes on meaning the same ratio.
-    change = parameters.tap / network.branches.tap
-    changers = [
-        replace(one, tap_factor=one.tap_factor / change[one.branch]) for one in network.tap_changers
-    ]
-    return replace(with_parameters(network, parameters), tap_changers=tuple(changers))
+    change, changers = parameters.tap / network.branches.tap, network.tap_changers
+    count = Counter(one.branch for one in changers)
+    changers = tuple(_rebased(one, change[one.branch], count[one.branch] == 1) for one in changers)
+    return replace(with_parameters(network, parameters), tap_changers=changers)
+
+
+def _rebased(changer: TapChanger, change: complex, is_alone: bool) -> TapChanger:
+    """A step goes on meaning the same in what it moves, and leaves the rest of the change be."""
+    factor = changer.tap_factor
+    moves_ratio = changer.quantity == "tap" or (is_alone and not np.allclose(abs(factor), 1))
+    moves_angle = changer.quantity == "shift" or (is_alone and not np.allclose(factor.imag, 0))
+    own = (abs(change) if moves_ratio else 1) * (change / abs(change) if moves_angle else 1)
+    return replace(changer, tap_factor=factor / own)
 
 
 def _set(

@@ -18,7 +18,7 @@ from gridtrack.formats.text import UNDECODED
 from gridtrack.model.kinds import KINDS, TRAITS, Form, Site, Traits
 from gridtrack.model.points import Points
 from gridtrack.model.settings import Device, steps_of
-from gridtrack.model.units import unit_to_pu
+from gridtrack.model.units import STEP_UNITS, unit_to_pu
 from gridtrack.network.model import Network
 
 PLACE_COLUMNS = ("bus", "branch", "end", "to_bus", "switch")
@@ -77,7 +77,7 @@ class PointReader:
         kind, base_kv = kinds[place], float(network.buses.base_kv[bus])
         unit = row.text("unit", self._units.get("value", "")) or None
         is_setting = TRAITS[kind].form == Form.SETTING
-        if in_steps := is_setting and (unit or "").casefold() in ("step", "steps"):
+        if in_steps := is_setting and (unit or "").casefold() in STEP_UNITS:
             _check_steps(network, (TRAITS[kind].quantity, element))
         unit_pu = 1.0 if in_steps else unit_to_pu(kind, unit, network.base_mva, base_kv)
         to_pu = row.number("scale", 1.0) * unit_pu

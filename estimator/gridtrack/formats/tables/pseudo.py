@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 
 from gridtrack.errors import InputError
-from gridtrack.external.table import PseudoTable
+from gridtrack.external.table import PSEUDO_KINDS, PseudoTable
 from gridtrack.formats.files import FilePath
 from gridtrack.formats.meters import Point, gather_points
 from gridtrack.formats.problems import Note
@@ -23,7 +23,6 @@ _COLUMNS = Columns(
     optional=(*PLACE_COLUMNS, "sigma", "unit", "scale", "offset", "priority", "name"),
     numeric=("value", "sigma", "scale", "offset", "priority"),
 )
-_USABLE = (Kind.V, Kind.P_BUS, Kind.Q_BUS, Kind.P_BRANCH, Kind.Q_BRANCH)
 
 
 def parse_pseudo(
@@ -38,7 +37,7 @@ def parse_pseudo(
 
 
 def _candidate(row: Row, point: Point, network: Network) -> tuple[Point, float, float, float]:
-    if point.kind not in _USABLE:
+    if point.kind not in PSEUDO_KINDS:
         raise InputError("a pseudo-measurement is v, p or q at a bus, or p or q on a branch")
     if point.id[:2] in ("p@", "q@", "v@") and point.id[2:] in network.bus_index:
         raise InputError(f"id {point.id!r} is the name of a built-in candidate")

@@ -9,7 +9,7 @@ from gridtrack.errors import InputError
 from gridtrack.formats.problems import Note
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import Points, point_bus
-from gridtrack.model.units import unit_to_pu, usable_units
+from gridtrack.model.units import STEP_UNITS, unit_to_pu, usable_units
 from gridtrack.network.model import Network
 
 
@@ -49,6 +49,10 @@ class StatedUnits:
 
     def _find_factor(self, point: int, unit: str) -> float:
         point_id = self._points.ids[point]
+        if self._points.in_steps[point]:
+            if unit.casefold() not in STEP_UNITS:
+                raise InputError(f"the points table has {point_id!r} in steps, not in {unit}")
+            return 1.0
         if self._network is None:
             unit_to_pu(Kind(self._points.kind[point]), unit, 1.0, 1.0)  # it fits the quantity
             self._unchecked.append(point_id)
