@@ -51,14 +51,17 @@ def _store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 
 
 def _prefetch(_: Any, array: Any, at: Any) -> Any:
-    """A hint that array[at] will be read soon. It may lie outside the array."""
+    """A hint that array[at] will be read soon. It may lie outside the array.
+
+    It goes into the second cache, which can wait for far more lines at once than the first.
+    """
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         data, small = context.make_array(array)(context, builder, arguments[0]).data, ir.IntType(32)
         address = builder.bitcast(builder.gep(data, arguments[1:]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, small, small, small])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, small(0), small(3), small(1)])  # read, keep, data
+        builder.call(hint, [address, small(0), small(2), small(1)])  # read, into L2, data
         return context.get_dummy_value()
 
     return types.none(array, types.int64), generate

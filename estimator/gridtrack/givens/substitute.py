@@ -10,7 +10,7 @@ Matrix = tuple[Ints, Ints, Floats]  # in compressed rows
 # Fronts, their columns, the pivot order, U, D, and room for one front's vector.
 Triangle = tuple[Ints, Ints, Ints, Floats, Floats, Floats]
 # Entries of U. The processor does not foresee its short lines, least of all backward.
-_AHEAD = 1024
+_AHEAD = 2048
 
 
 @inlined
@@ -73,7 +73,8 @@ def backward(triangle: Triangle, x: Floats) -> None:
         for k in range((pivots - 1) & -2, -1, -2):
             line, is_pair = fronts[front, U_AT] + k * size, k + 1 < pivots
             of_one, of_two = zeros(), zeros()
-            for lane in range((k + 1) // LANES * LANES, size, LANES):
+            # Downward, so that the values found last are needed last.
+            for lane in range((size - 1) // LANES * LANES, k // LANES * LANES - 1, -LANES):
                 prefetch(u, line + lane - _AHEAD)
                 prefetch(u, line + size + lane - _AHEAD)
                 known = load(work, lane)
