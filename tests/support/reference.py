@@ -25,7 +25,7 @@ def read_case(name):
 class Reference:
     """For the standard plan's ids: v, p, q with a bus number, and pf, qf with a branch row."""
 
-    def __init__(self, name, opened=(), ratios=(), shunts_mvar=()):
+    def __init__(self, name, opened=(), ratios=(), shunts_mvar=(), reactances=()):
         self.mva, bus, self.branch = read_case(name)
         numbers = bus[:, 0].astype(int).tolist()
         position = {number: k for k, number in enumerate(numbers)}
@@ -34,6 +34,8 @@ class Reference:
         self.branch[[int(name.removeprefix("branch-")) - 1 for name in opened], 10] = 0
         for row, ratio in dict(ratios).items():
             self.branch[row, 8] = ratio
+        for row, reactance in dict(reactances).items():
+            self.branch[row, 3] = reactance
         for row, mvar in dict(shunts_mvar).items():
             bus[row, 5] = mvar
         self.y = [sparse.csr_matrix(y) for y in makeYbus(self.mva, bus, self.branch)]

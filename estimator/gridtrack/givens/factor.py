@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtrack.arrays import Floats
+from gridtrack.arrays import Floats, Ints
 from gridtrack.givens.inverse import sparse_inverse
 from gridtrack.givens.merge import BATCH, merge_rows
 from gridtrack.givens.path import Walk, replace_value, rotate_row, shift_value
@@ -18,7 +18,7 @@ from gridtrack.givens.substitute import (
     replace_values,
     solve,
 )
-from gridtrack.givens.symbolic import U_AT, Structure
+from gridtrack.givens.symbolic import U_AT, Structure, pivots_above
 
 # Taking out a row with less redundancy than this would cost too many digits.
 _SAFE_DOWNDATE = 1e-4
@@ -178,6 +178,19 @@ class Factor:
     def row_variance(self, row: int) -> float:
         """a (AᵀWA)⁻¹ aᵀ as a sum of squares along the row's path, free of cancellation."""
         return float(shift_value(row, 0.0, self.walk)[1])
+
+    def traces(self, row: int, entries: Floats) -> tuple[Ints, Floats, Floats]:
+        """For vectors with a row's pattern: the pivots that they reach, U⁻ᵀ of each, and 1/D."""
+        (fronts, parent_slot, front_of_row, indptr, slot, *_), c = self.walk, np.zeros(len(self._c))
+        own, path = slice(indptr[row], indptr[row + 1]), pivots_above(fronts, front_of_row[row])
+        path = path[self._d[path] > 0]
+        pattern = front_of_row[row : row + 1], np.array([0, entries.shape[1]]), slot[own]
+        traces = np.empty((len(entries), len(path)))
+        for line, trace in zip(entries, traces, strict=True):
+            factor = self._u, self._d, c, self._work, self.weight, self.rhs
+            shift_value(0, 1.0, (fronts, parent_slot, *pattern, line, *factor))
+            trace[:], c[path] = c[path] * self._d[path], 0.0
+        return path, traces, 1 / self._d[path]
 
     @property
     def known_variances(self) -> Variances | None:

@@ -97,11 +97,17 @@ def back_substitute(triangle: Triangle, by_pivot: Floats, out: Floats) -> None:
 
 
 @kernel
-def solve(triangle: Triangle, gradient: Floats, by_pivot: Floats, out: Floats) -> None:
-    """out ← (UᵀDU)⁻¹ gradient; the two may be one array. `by_pivot` is work space."""
+def forward_substitute(triangle: Triangle, gradient: Floats, by_pivot: Floats) -> None:
+    """by_pivot ← D⁻¹U⁻ᵀ gradient, which is in the columns' order."""
     for pivot, column in enumerate(triangle[2]):
         by_pivot[pivot] = gradient[unsigned(column)]
     forward(triangle, by_pivot)
+
+
+@kernel
+def solve(triangle: Triangle, gradient: Floats, by_pivot: Floats, out: Floats) -> None:
+    """out ← (UᵀDU)⁻¹ gradient; the two may be one array. `by_pivot` is work space."""
+    forward_substitute(triangle, gradient, by_pivot)
     back_substitute(triangle, by_pivot, out)
 
 
@@ -155,9 +161,7 @@ def replace_values(
         pull = weight[row] * (new[row] - old[row])
         add_row(matrix, row, pull, gradient)
         change += pull * (new[row] + old[row])
-    for pivot, column in enumerate(triangle[2]):
-        shift[pivot] = gradient[unsigned(column)]
-    forward(triangle, shift)
+    forward_substitute(triangle, gradient, shift)
     for pivot in range(len(c)):
         change -= d[pivot] * shift[pivot] * (2 * c[pivot] + shift[pivot])
         c[pivot] += shift[pivot]

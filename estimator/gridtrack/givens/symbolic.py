@@ -70,6 +70,15 @@ def analyse(
     return Structure(indptr, indices, *tables, int(fronts[:, SIZE].max()), _place_on_stack(fronts))
 
 
+def pivots_above(fronts: Ints, front: int) -> Ints:
+    """Those of a front and of all its ancestors."""
+    runs = []
+    while front >= 0:
+        runs.append(np.arange(fronts[front, FIRST], fronts[front + 1, FIRST]))
+        front = fronts[front, PARENT]
+    return np.concatenate(runs)
+
+
 def in_pairs(blocks: Structure) -> Structure:
     """The structure of the matrix that has two adjacent columns for each of this one's."""
     fronts = blocks.fronts * np.array([2, 2, 2, 2, 4, 1, 1, 0])

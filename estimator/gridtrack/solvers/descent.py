@@ -9,7 +9,13 @@ import numpy as np
 
 from gridtrack.arrays import Bools, Floats
 from gridtrack.compiled import inlined, inner, kernel
-from gridtrack.givens.substitute import Matrix, add_row, row_times, solve
+from gridtrack.givens.substitute import (
+    Matrix,
+    add_row,
+    back_substitute,
+    forward_substitute,
+    row_times,
+)
 from gridtrack.model.equations import Evaluated
 from gridtrack.solvers.least_squares import (
     Target,
@@ -23,6 +29,7 @@ from gridtrack.solvers.least_squares import (
 from gridtrack.solvers.leaves import Leaves, follow_stems, forget_magnitudes, relax
 from gridtrack.solvers.linearisation import Preconditioner, recover_in_place
 from gridtrack.solvers.problem import OWN_VECTORS, Room
+from gridtrack.solvers.stems import Stems, anticipate
 
 TOLERANCE = 1e-8  # of the last step, in radians and per unit; the error left is smaller
 _MOST_DRIFT = 0.05  # the reach from the factor's state, within which its variances hold to a few %
@@ -40,8 +47,8 @@ CONVERGED, DRIFTED, SLOW, UPHILL, STUCK = range(5)  # STUCK: uphill even on a ne
 # factor's answer that the move caused.
 _BEFORE, _MOVE, _STEP, _LAST_STEP, _LAST_PULL, _WORK = range(OWN_VECTORS)
 
-# The steps that may be slow; whether to search the line; the weak leaves; and the other branches.
-Rules = tuple[int, bool, Leaves, Bools]
+# The steps that may be slow; whether to search the line; weak leaves, stems, and other branches.
+Rules = tuple[int, bool, Leaves, Stems, Bools]
 
 
 @kernel
@@ -60,7 +67,7 @@ def descend(
 
     Return why it stopped, J, the last step's size, and whether too little is left to matter.
     """
-    (patience, searches, leaves, factored), (at, pulls, _, lines, figures) = rules, room
+    (patience, searches, leaves, stems, factored), (at, pulls, _, lines, figures) = rules, room
     node, weight, nodes = target[0][0][1], target[2], len(at[1]) // 2
     pull, before, move, step = pulls[: len(x)], lines[_BEFORE], lines[_MOVE], lines[_STEP]
     if len(first_step):
@@ -75,7 +82,11 @@ def descend(
         if is_new:
             _assign(step, first_step)
         else:
-            _answer(pull, weight, residual, len(shift), factor, lines)
+            _begin_answer(pull, weight, residual, len(shift), factor, lines)
+            if len(stems[0]):
+                anticipate(lines[_WORK], factor[1][4], stems, leaves, x, node, at[2])
+            back_substitute(factor[1], lines[_WORK], step)
+            recover_in_place(factor, step, lines[_WORK])
         _move_multipliers(shift, weight, residual, factor[0], step)
         pairs = _remember(lines, figures[0], pull, pairs, age)
         _correct(lines, figures, pull, pairs)
@@ -142,7 +153,7 @@ def _arrive(
 
 
 @kernel
-def _answer(
+def _begin_answer(
     pull: Floats,
     weight: Floats,
     residual: Floats,
@@ -150,14 +161,13 @@ def _answer(
     factor: Preconditioner,
     lines: Floats,
 ) -> None:
-    """The factor's step. An old factor changes the path, but not where it ends."""
+    """The forward half of the factor's step. An old factor changes the path, but not its end."""
     matrix, triangle, step, work = factor[0], factor[1], lines[_STEP], lines[_WORK]
     _assign(step, pull)
     for row in range(len(weight) - constraints, len(weight)):
         # The stiff part must pull along the factor's own rows, or it would swamp the rest.
         add_row(matrix, row, weight[row] * residual[row], step)
-    solve(triangle, step, work, step)
-    recover_in_place(factor, step, work)
+    forward_substitute(triangle, step, work)
 
 
 @kernel

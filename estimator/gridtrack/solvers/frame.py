@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from gridtrack.model.rows import Model
 from gridtrack.network.topology import Islands, conducting, find_islands
 from gridtrack.observability.coverage import Coverage, find_coverage
 from gridtrack.solvers.leaves import Leaves, find_leaves
+from gridtrack.solvers.linearisation import Linearisation
 from gridtrack.solvers.problem import Problem
 from gridtrack.solvers.scan import Scan
+from gridtrack.solvers.stems import NO_STEMS, Stems, find_stems
 
 # A voltage meter shows a dead bus below the first and a live one above the second.
 DARK_PU, LIT_PU = 0.1, 0.5
@@ -40,6 +43,23 @@ class Frame:
     def leaves(self) -> Leaves:
         flow_sigma_pu = self.problem.points.usual_flow_sigma_pu
         return find_leaves(self.model, self.closed, self.coverage.pinned, flow_sigma_pu)
+
+    def stems(self, linear: Linearisation) -> Stems:
+        if not len(self.leaves[0]):
+            return NO_STEMS
+        if linear not in self._stems:
+            sigma_pu, first = (
+                self.problem.points.usual_flow_sigma_pu,
+                self.problem.constraints.start,
+            )
+            self._stems[linear] = find_stems(
+                self.model, self.leaves, sigma_pu, first, linear.factor
+            )
+        return self._stems[linear]
+
+    @cached_property
+    def _stems(self) -> WeakKeyDictionary[Linearisation, Stems]:
+        return WeakKeyDictionary()
 
     @cached_property
     def factored_branches(self) -> Bools:

@@ -25,7 +25,7 @@ _LEAST_CURVATURE = 0.1  # of Gauss-Newton's, where the true one is flat or bends
 # The terminal at each leaf. By leaf, end of its branch and half: the slots of the terminal's power
 # and of its section's. The rows that read those, each with its slot. And work space by slot.
 Leaves = tuple[Ints, Ints, Ints, Floats]
-_WEIGHT, _PULL, _MOVED = range(3)  # of a slot's rows, and how far its quantity has moved
+WEIGHT, PULL, MOVED = range(3)  # of a slot's rows, and how far its quantity has moved
 _NONE = np.empty(0, np.int64)
 _NO_LEAVES = _NONE, _NONE.reshape(0, 2, WIDTH, 2), _NONE.reshape(0, 2), np.empty((0, 3))
 
@@ -73,36 +73,36 @@ def relax(
 
     `h`, `residual` and `at` must be at `x`, and follow it.
     """
-    (terminals, slots, rows, sums), first = leaves, len(weight) - len(shift)
+    (terminals, _, rows, sums), first = leaves, len(weight) - len(shift)
     sums[:] = 0.0
     for k in range(len(rows)):
         row, slot = rows[k, 0], rows[k, 1]
         own = weight[row] * (1.0 if row < first else CONSTRAINT_TIGHTNESS**2)
-        sums[slot, _WEIGHT] += own
-        sums[slot, _PULL] += own * residual[row] + (
+        sums[slot, WEIGHT] += own
+        sums[slot, PULL] += own * residual[row] + (
             0.0 if row < first else weight[row] * shift[row - first]
         )
     for _ in range(_MOST_SWEEPS):
         largest = 0.0
         for leaf, terminal in enumerate(terminals):
-            near, far = WIDTH * node[terminal], WIDTH * node[terminal ^ 1]
-            scale = x[near + MAGNITUDE] * x[far + MAGNITUDE]
-            turn = _turn(terminal, scale, slots[leaf], sums, at[2])
-            at[0][near + ANGLE] = x[near + ANGLE] = x[near + ANGLE] + turn
+            turn, angle = turn_leaf(leaf, leaves, x, node, at[2]), WIDTH * node[terminal] + ANGLE
+            at[0][angle] = x[angle] = x[angle] + turn
             largest = max(largest, abs(turn))
         if largest < _SETTLED_RAD:
             break
     change = 0.0
     for k in range(len(rows)):
-        row, moved = rows[k, 0], sums[rows[k, 1], _MOVED]
+        row, moved = rows[k, 0], sums[rows[k, 1], MOVED]
         change += weight[row] * moved * (moved - 2 * residual[row]) if row < first else 0.0
         h[row], residual[row] = h[row] + moved, residual[row] - moved
     return change
 
 
 @inlined
-def _turn(terminal: int, scale: float, slots: Ints, sums: Floats, couplings: Floats) -> float:
+def turn_leaf(leaf: int, leaves: Leaves, x: Floats, node: Ints, couplings: Floats) -> float:
     """One step. The part of each end's power that turns with the angle is scale × its coupling."""
+    terminal, slots, sums = leaves[0][leaf], leaves[1][leaf], leaves[3]
+    scale = x[WIDTH * node[terminal] + MAGNITUDE] * x[WIDTH * node[terminal ^ 1] + MAGNITUDE]
     slope = plain = bend = 0.0
     for end in range(2):
         at, sign = 2 * (terminal ^ end), 1 - 2 * end
@@ -110,7 +110,7 @@ def _turn(terminal: int, scale: float, slots: Ints, sums: Floats, couplings: Flo
             power = scale * couplings[at + half]
             change = scale * couplings[at + 1 - half] * sign * (2 * half - 1)
             for k in range(2):
-                pull, weight = sums[slots[end, half, k], _PULL], sums[slots[end, half, k], _WEIGHT]
+                pull, weight = sums[slots[end, half, k], PULL], sums[slots[end, half, k], WEIGHT]
                 slope, plain = slope + pull * change, plain + weight * change * change
                 bend += pull * power
     curvature = max(plain + bend, _LEAST_CURVATURE * plain)
@@ -127,6 +127,6 @@ def _turn(terminal: int, scale: float, slots: Ints, sums: Floats, couplings: Flo
             moved = scale * ((new - old).imag if half else (new - old).real)
             for k in range(2):
                 slot = slots[end, half, k]
-                sums[slot, _PULL] -= sums[slot, _WEIGHT] * moved
-                sums[slot, _MOVED] += moved
+                sums[slot, PULL] -= sums[slot, WEIGHT] * moved
+                sums[slot, MOVED] += moved
     return turn

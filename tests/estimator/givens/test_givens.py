@@ -61,6 +61,21 @@ def test_any_sequence_of_changes_leaves_the_fresh_solution(seed):
 
 @seeded
 @given(seeds)
+def test_traces_give_the_covariance_of_any_vectors_with_a_rows_pattern(seed):
+    rng = np.random.default_rng(seed)
+    a, factor, weight, rhs = random_problem(rng)
+    factor.rebuild(a.data, weight, rhs)
+    row = int(rng.integers(len(rhs)))
+    vectors, columns = np.zeros((3, a.shape[1])), a[[row]].indices
+    vectors[:, columns] = rng.standard_normal((3, len(columns)))
+    _, traces, variance = factor.traces(row, np.ascontiguousarray(vectors[:, columns]))
+    dense = vectors @ np.linalg.solve((a.T * weight) @ a.toarray(), vectors.T)
+    np.testing.assert_allclose((traces * variance) @ traces.T, dense, atol=1e-10)
+    assert_solves(factor, a, weight, rhs)
+
+
+@seeded
+@given(seeds)
 def test_rows_taken_from_empty_give_the_running_sum_and_its_freedom(seed):
     rng = np.random.default_rng(seed)
     a, factor, weight, rhs = random_problem(rng)
