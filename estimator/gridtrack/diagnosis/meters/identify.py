@@ -1,5 +1,7 @@
 """Which rows explain the residuals at the least cost, in the linear model."""
 
+from heapq import nlargest
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -61,18 +63,20 @@ def _cheapest_subset(
     beam = [(0.0, [], evidence.residual[pool] / scale, correlation)]
     best_gain, best = -np.inf, list[Suspect]()
     for _ in range(most):
-        grown: dict[frozenset[int], tuple[float, list[Suspect], Floats, Floats]] = {}
+        grown: dict[frozenset[int], tuple[float, list[Suspect], Floats, Floats, int]] = {}
         for gain, chosen, residual, omega in beam:
-            left = omega.diagonal()
+            left, rows = omega.diagonal(), frozenset(suspect.row for suspect in chosen)
             score = np.where(left > CHECKABLE, residual**2 / np.maximum(left, CHECKABLE), -np.inf)
-            for k in np.argsort(price - score)[: min(BEAM, np.isfinite(score).sum())]:
-                picked = [*chosen, Suspect(pool[k], float(score[k]))]
-                key = frozenset(suspect.row for suspect in picked)
-                if key not in grown:
-                    lean = omega[k] / left[k]
-                    rest = residual - lean * residual[k], omega - np.outer(lean, omega[k])
-                    grown[key] = (gain + score[k] - price[k], picked, *rest)
-        beam = sorted(grown.values(), key=lambda state: -state[0])[:BEAM]
+            for k in np.argsort(price - score)[: min(BEAM, np.isfinite(score).sum())].tolist():
+                if (key := rows | {pool[k]}) not in grown:
+                    picked = [*chosen, Suspect(pool[k], score.item(k))]
+                    grown[key] = (gain + score.item(k) - price.item(k), picked, residual, omega, k)
+        beam = []
+        for gain, picked, residual, omega, k in nlargest(BEAM, grown.values(), itemgetter(0)):
+            lean = omega[k] / omega[k, k]
+            beam.append(
+                (gain, picked, residual - lean * residual[k], omega - np.outer(lean, omega[k]))
+            )
         if beam and beam[0][0] > best_gain:
             best_gain, best = beam[0][:2]
     return best
