@@ -16,6 +16,7 @@ from gridtrack.model.rows import Model
 from gridtrack.solvers.leaves import MOVED, PULL, WEIGHT, Leaves, turn_leaf
 
 _LOOSE_RAD = 0.1  # for each σ of flow; a firmer leaf answers much the same in every scan
+_LEAST_NODES = 5000  # on a smaller network, the paths cost more than the steps that they save
 _MOST_STEMS = 128  # each holds a path, and costs four walks for every factor
 _MOST_SWEEPS = 200  # enough to slide off a saddle
 _SETTLED_SHARE, _NEGLIGIBLE_PU = 1e-3, 1e-13  # of the change of a stem's injection
@@ -44,7 +45,7 @@ def find_stems(
     """Those with a P and a Q meter, the loosest first."""
     terminals, slots, rows, sums = leaves
     looseness = flow_sigma_pu * abs(model.parameters.impedance_pu[terminals // 2])
-    if not (is_loose := looseness > _LOOSE_RAD).any():
+    if model.node_count < _LEAST_NODES or not (is_loose := looseness > _LOOSE_RAD).any():
         return NO_STEMS
     row_of_slot = np.full(len(sums), -1)
     np.maximum.at(row_of_slot, rows[:, 1], rows[:, 0])

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 import gridtrack
 from gridtrack.solvers import descent, stems
@@ -15,6 +16,11 @@ ENDS = np.array([BRANCHES.from_bus, BRANCHES.to_bus])
 WEAK = np.flatnonzero((np.bincount(ENDS.ravel())[ENDS] == 1).any(axis=0))
 REFERENCE = Reference("case118", reactances=dict.fromkeys(WEAK.tolist(), REACTANCE_PU))
 ROWS = [REFERENCE.row[name] for name in POINTS.ids]
+
+
+@pytest.fixture(autouse=True)
+def on_any_network(monkeypatch):
+    monkeypatch.setattr(stems, "_LEAST_NODES", 0)
 
 
 def weakened():
