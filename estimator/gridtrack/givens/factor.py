@@ -30,6 +30,10 @@ class Variances(NamedTuple):
     of_row: Floats  # a (AᵀWA)⁻¹ aᵀ, for rows without weight too
 
 
+class Edition:
+    """Stands for one state of U and D, which copies share. A key for what is derived from them."""
+
+
 class Factor:
     """Minimises Σ weight·(rhs − a·x)². A row is in the problem while its weight is above zero.
 
@@ -60,6 +64,7 @@ class Factor:
         pattern = structure.rows, structure.indptr, structure.slot
         self._tree = structure.fronts, structure.parent_slot, *pattern
         self._variances: Variances | None = None
+        self.edition = Edition()
         self._bind()
 
     def _bind(self) -> None:
@@ -96,6 +101,7 @@ class Factor:
         if self._is_shared:
             self._u, self._d = np.zeros(len(self._u)), np.zeros(len(self._d))
         self._is_shared, self._variances, self.weight_changes = False, None, 0
+        self.edition = Edition()
         self._bind()
         rows = data, self.weight, self.rhs
         self.objective, rotations = merge_rows(
@@ -145,7 +151,7 @@ class Factor:
         self.rank += basic
         self.dof += int(weight > 0) - int(old > 0) - basic
         self.rotations += rotations
-        self._variances = None
+        self._variances, self.edition = None, Edition()
         return float(step)
 
     def solution(self) -> Floats:

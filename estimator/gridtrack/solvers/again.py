@@ -27,7 +27,7 @@ class Again:
         is_plain = not (len(model.wrapped_rows) or len(model.current_rows))
         if is_plain and solution.method == "full" and solution.dof > 0:
             target = solver.pose(solution.scan, frame).target
-            weak = frame.leaves, frame.stems(self.linear), frame.factored_branches
+            weak = frame.leaves, frame.stems(self.linear.factor), frame.factored_branches
             rules = INHERITED_PATIENCE, False, *weak
             for_descent = target, self.linear.tables, rules, frame.problem.room
             self._fixed = Packed((*for_descent, view_of(frame), solution.residual_variance))

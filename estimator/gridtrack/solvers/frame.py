@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gridtrack.arrays import Bools, Ints
+from gridtrack.givens.factor import Edition, Factor
 from gridtrack.model.columns import ACTIVE
 from gridtrack.model.equations import Equations
 from gridtrack.model.rows import Model
 from gridtrack.network.topology import Islands, conducting, find_islands
 from gridtrack.observability.coverage import Coverage, find_coverage
 from gridtrack.solvers.leaves import Leaves, find_leaves
-from gridtrack.solvers.linearisation import Linearisation
 from gridtrack.solvers.problem import Problem
 from gridtrack.solvers.scan import Scan
 from gridtrack.solvers.stems import NO_STEMS, Stems, find_stems
@@ -44,21 +44,21 @@ class Frame:
         flow_sigma_pu = self.problem.points.usual_flow_sigma_pu
         return find_leaves(self.model, self.closed, self.coverage.pinned, flow_sigma_pu)
 
-    def stems(self, linear: Linearisation) -> Stems:
+    def stems(self, factor: Factor) -> Stems:
         if not len(self.leaves[0]):
             return NO_STEMS
-        if linear not in self._stems:
+        if factor.edition not in self._stems:
             sigma_pu, first = (
                 self.problem.points.usual_flow_sigma_pu,
                 self.problem.constraints.start,
             )
-            self._stems[linear] = find_stems(
-                self.model, self.leaves, sigma_pu, first, linear.factor
+            self._stems[factor.edition] = find_stems(
+                self.model, self.leaves, sigma_pu, first, factor
             )
-        return self._stems[linear]
+        return self._stems[factor.edition]
 
     @cached_property
-    def _stems(self) -> WeakKeyDictionary[Linearisation, Stems]:
+    def _stems(self) -> WeakKeyDictionary[Edition, Stems]:
         return WeakKeyDictionary()
 
     @cached_property

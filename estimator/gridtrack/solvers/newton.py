@@ -28,7 +28,7 @@ def minimise(
             linear = problem.linearise(x.copy(), shift, rotations)[1]
             step, factors = linear.solution(), factors + 1
         slow_steps = patience if factors else INHERITED_PATIENCE
-        weak = frame.leaves, frame.stems(linear), frame.factored_branches
+        weak = frame.leaves, frame.stems(linear.factor), frame.factored_branches
         rules = slow_steps, factors > _TRUSTED_FACTORS, *weak
         outcome, objective, size, is_close = descend(
             x,

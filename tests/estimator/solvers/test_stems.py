@@ -51,7 +51,7 @@ def gaps_after_one_step(monkeypatch):
     feed(tracker, noisy_pu(rng) / POINTS.to_pu, 0)
     solver, first = tracker._settler.solver, tracker._settler._current
     frame, h = first.frame, first.h.copy()
-    rules = 1, False, frame.leaves, frame.stems(first.linear), frame.factored_branches
+    rules = 1, False, frame.leaves, frame.stems(first.linear.factor), frame.factored_branches
     monkeypatch.setattr(descent, "_MOST_STEPS", 1)
     for _ in range(SCANS):
         value = first.scan.value.copy()
