@@ -58,16 +58,17 @@ def gross_errors(grid, rng, size, trials, at_once=1):
 
 
 def remedies(name, rng, trials=50):
-    grid, worst = standard(name), {"remove": 0.0, "recover": 0.0}
+    """Only the trials in which the point is named count."""
+    grid, gaps = standard(name), {"remove": [], "recover": []}
     for point in rng.choice(grid.points.ids, trials).tolist():
         readings = grid.scan(rng, **{point: 20})
         without = grid.estimate({key: value for key, value in readings.items() if key != point})
-        for remedy in worst:
+        for remedy, own in gaps.items():
             result = grid.estimate(readings, bad_data=remedy)
             if [(one.kind, one.points[:1]) for one in result.alarms[:1]] == [("bad_data", [point])]:
-                gaps = [result.vm_pu - without.vm_pu, np.radians(result.va_deg - without.va_deg)]
-                worst[remedy] = max(worst[remedy], abs(np.array(gaps)).max())
-    return [name, trials, *(f"{gap:.0e}" for gap in worst.values())]
+                gap = [result.vm_pu - without.vm_pu, np.radians(result.va_deg - without.va_deg)]
+                own.append(np.abs(gap).max())
+    return [name, min(map(len, gaps.values())), *(f"{np.max(own):.0e}" for own in gaps.values())]
 
 
 def methods(scans=500):

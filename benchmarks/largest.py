@@ -1,4 +1,4 @@
-"""The two largest networks and the peer, taking turns in one process."""
+"""The two largest networks, taking turns, and then the peer in the same process."""
 
 import numpy as np
 from power_grid_model.errors import PowerGridError

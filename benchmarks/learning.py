@@ -54,11 +54,7 @@ def _moves(moving, rng, trials, what, draw):
         is_named = bool(own) and all(
             alarm.cause == own[0].cause for alarm in run.raised if alarm.kind == "bad_data"
         )
-        tally.update(
-            trials=1,
-            named=is_named,
-            first=bool(own) and name == (own[0].buses + own[0].branches)[0],
-        )
+        tally.update(trials=1, named=is_named)
         if is_named and own[0].kind == "model" and name == (own[0].buses + own[0].branches)[0]:
             unit = network.base_mva if what == "shunt" else 1
             found = (own[0].details["estimated"] - own[0].details["modelled"]) / unit

@@ -35,7 +35,7 @@ def main(updates):
         if scan % 100 == 0 or scan == scans - 1:
             used = {name: readings[name] for name in ids[result.residuals.used].tolist()}
             fresh = grid.estimate(used, false_alarm_rate=1e-12)
-            worst = max(worst, abs(phasors(result) - phasors(fresh)).max())
+            worst = np.maximum(worst, abs(phasors(result) - phasors(fresh)).max())
         if scan == scans // 10:
             warm_mb = psutil.Process().memory_info().rss / 1e6
     end_mb = psutil.Process().memory_info().rss / 1e6

@@ -68,7 +68,7 @@ def phasors(asked):
         alarmed += any(event.state == "raised" for event in result.events)
         if frame % 50 == 0 and not result.alarms:
             voltage = result.vm_pu * np.exp(1j * np.radians(result.va_deg))
-            worst = max(worst, abs(voltage - units.linear_estimate(values)).max())
+            worst = np.maximum(worst, abs(voltage - units.linear_estimate(values)).max())
     for frame in range(asked.frames, asked.frames + 800, 2):
         values, row = units.noisy(frame, rng), rng.integers(len(points))
         values[row] += 20 * points.sigma[row]

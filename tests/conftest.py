@@ -42,7 +42,7 @@ def cli(capsys):
 
 @pytest.fixture
 def broker(tmp_path_factory):
-    """A running broker of this test's own, with `.host` and `.port`."""
+    """A running broker of this test's own, with its `.port`."""
     with Broker(tmp_path_factory.mktemp("broker")) as running:
         yield running
 

@@ -1,9 +1,8 @@
 """Rules of the layout that the import contracts cannot state."""
 
 import ast
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from tests.support.paths import ROOT
 
 
 def imported_by(folder):

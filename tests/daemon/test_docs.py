@@ -11,16 +11,13 @@ import pytest
 from gridtrackd.config.settings import Settings, load_settings
 from gridtrackd.ingest.events import Cause
 from gridtrackd.output.metrics import Metrics
+from tests.support.manual import blocks
 from tests.support.payloads import Decoded
 from tests.support.schemas import DOCS, SCHEMAS, validate
 
 TOPICS, CONFIGURATION, OPERATIONS = (
     (DOCS / f"{name}.md").read_text("utf-8") for name in ("topics", "configuration", "operations")
 )
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page, re.S)
 
 
 def rows(page, heading):

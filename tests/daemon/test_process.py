@@ -1,6 +1,7 @@
 """The daemon as a process: signals, logs, systemd, a full disk, kills and a flood."""
 
 import json
+import re
 import resource
 import signal
 import socket
@@ -85,17 +86,24 @@ def test_the_watchdog_starves_while_the_worker_is_stuck(
     site, broker, probe, notifications, monkeypatch
 ):
     released, take = threading.Event(), gridtrack.Stream.take
+
+    def stuck_s():
+        return int(re.search(r"stuck for (\d+) s|$", site.get("/healthz")[1])[1] or 0)
+
     with Embedded(site.configure(broker.port, limits={"stuck_after_s": 1})):
         wait_until(lambda: "WATCHDOG=1" in notifications)
         monkeypatch.setattr(
             gridtrack.Stream, "take", lambda *a, **k: released.wait() and take(*a, **k)
         )
         probe.send("measurement/v1", "1")
-        wait_until(lambda: "stuck for 2 s" in site.get("/healthz")[1])
-        notifications.clear()
-        wait_until(lambda: "stuck for 3 s" in site.get("/healthz")[1])
-        assert "WATCHDOG=1" not in notifications
-        released.set()
+        try:
+            wait_until(lambda: stuck_s() >= 2)
+            notifications.clear()
+            cleared_at_s = stuck_s()
+            wait_until(lambda: stuck_s() > cleared_at_s)
+            assert "WATCHDOG=1" not in notifications
+        finally:
+            released.set()
         wait_until(lambda: "WATCHDOG=1" in notifications)
 
 

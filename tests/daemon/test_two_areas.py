@@ -17,7 +17,7 @@ from gridtrackd.output.sizing import encode_table
 from tests.support.broker import wait_until
 from tests.support.grids import CONFIG, Grid
 from tests.support.harness import Probe
-from tests.support.manual import blocks
+from tests.support.manual import OBSERVABILITY, blocks
 from tests.support.payloads import NOW
 from tests.support.process import Command
 
@@ -117,7 +117,7 @@ def test_configs_that_cannot_share_a_simulator_are_refused(cli, examples):
 def test_two_daemons_each_take_the_others_estimate(cli, examples, broker, monkeypatch):
     monkeypatch.setenv("GRIDTRACK_MQTT__PORT", str(broker.port))
     monkeypatch.setenv("GRIDTRACK_HTTP__PORT", "0")
-    script = next(block for block in blocks("sh") if "&" in block)
+    script = next(block for block in blocks(OBSERVABILITY, "sh") if "&" in block)
     *daemons, simulate, contingency = (shlex.split(line)[1:] for line in script.splitlines())
     for config in (examples / "two-areas").glob("*.toml"):  # leaves only the neighbour to ask
         config.write_text(config.read_text().replace("[external]", "[external]\nfrom_case = false"))

@@ -1,6 +1,8 @@
 """A real broker on a free loopback port: Mosquitto where it is installed, else amqtt."""
 
+import contextlib
 import getpass
+import itertools
 import os
 import shutil
 import socket
@@ -25,10 +27,22 @@ asyncio.run(main())
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="needs Mosquitto")
 
 
+def _own_ports():
+    """Apart from other workers', and below those that the system hands out meanwhile."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    ports = range(20_000 + worker % 12 * 1000, 21_000 + worker % 12 * 1000)
+    return itertools.islice(itertools.cycle(ports), os.getpid() * 389 % len(ports), None)
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return probe.getsockname()[1]
+    for port in itertools.islice(_PORTS, 1000):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind((HOST, port))
+            return port
+    raise RuntimeError("no port is free")
 
 
 def wait_until(condition, timeout_s=60, what="the condition"):
@@ -42,9 +56,7 @@ def wait_until(condition, timeout_s=60, what="the condition"):
 
 
 class Broker:
-    """`with Broker(folder) as broker:` then `.host`, `.port`. `config` is more Mosquitto lines."""
-
-    host = HOST
+    """`with Broker(folder) as broker:` then `.port`. `config` is more Mosquitto lines."""
 
     def __init__(self, folder, config="allow_anonymous true"):
         if not MOSQUITTO and os.environ.get("CI") == "true":

@@ -1,11 +1,11 @@
-"""The examples in docs/observability.md."""
+"""The examples in the manual."""
 
 import re
 
-from tests.support.cases import ROOT
+from tests.support.paths import ROOT
 
-MANUAL = (ROOT / "docs" / "observability.md").read_text("utf-8")
+OBSERVABILITY = (ROOT / "docs" / "observability.md").read_text("utf-8")
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", MANUAL, re.S)
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page, re.S)

@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-ROOT = Path(__file__).parents[2]
+from tests.support.paths import ROOT
+
 DEPLOY = ROOT / "deploy"
 UNIT = DEPLOY / "systemd/gridtrack@.service"
 BIN = Path(sys.executable).parent

@@ -15,9 +15,8 @@ import gridtrack
 from gridtrackd import cli as command_line
 from tests.support.broker import free_port, wait_until
 from tests.support.harness import Embedded, Probe, Site
+from tests.support.paths import ROOT
 from tests.support.process import GRIDTRACK, Command
-
-ROOT = Path(__file__).parents[3]
 
 
 def modules_loaded_by(*command_lines):

@@ -10,10 +10,11 @@ import pandapower.networks as pn
 import pytest
 
 import gridtrack
-from tests.support.cases import EXAMPLE, MATPOWER_DATA, ROOT, saved
+from tests.support.cases import EXAMPLE, saved
+from tests.support.paths import MATPOWER_DATA, SAMPLES
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower", "ignore::DeprecationWarning")
-TABLES = ROOT.parent / "shared" / "failing" / "tables"
+TABLES = SAMPLES / "failing" / "tables"
 
 
 def rows_of(path):

@@ -10,7 +10,7 @@ import gridtrack
 from gridtrack.external.settings import DEFAULT_PRIORITIES
 from gridtrack.formats import read_pseudo
 from gridtrackd.config.settings import load_settings
-from tests.support.manual import MANUAL, blocks
+from tests.support.manual import OBSERVABILITY, blocks
 
 
 def test_the_published_candidates_are_chosen_by_priority(cli, published):
@@ -74,11 +74,13 @@ def test_a_bad_section_is_refused(cli, examples, line, cause):
 
 
 def test_the_manuals_examples_run(cli, published):
-    for script in blocks("sh"):
+    for script in blocks(OBSERVABILITY, "sh"):
         if "&" not in script:  # test_two_areas runs that one
             assert cli(*shlex.split(script)[1:]).status == 0
-    published.write_text(published.read_text().partition("[external]")[0] + blocks("toml")[0])
-    (published.parent / "pseudo.csv").write_text(blocks("csv")[0])
+    published.write_text(
+        published.read_text().partition("[external]")[0] + blocks(OBSERVABILITY, "toml")[0]
+    )
+    (published.parent / "pseudo.csv").write_text(blocks(OBSERVABILITY, "csv")[0])
     network = gridtrack.read_network(published.parent / "case14.m")
     assert read_pseudo(published.parent / "pseudo.csv", network).value.tolist() == [
         -29.5,
@@ -90,6 +92,8 @@ def test_the_manuals_examples_run(cli, published):
 
 def test_the_manual_gives_the_default_priorities():
     listed = {}
-    for kind, *ages in re.findall(r"^\| `(\w+)` \| ([\d, ]+) \| ([\d, ]+) \|$", MANUAL, re.M):
+    for kind, *ages in re.findall(
+        r"^\| `(\w+)` \| ([\d, ]+) \| ([\d, ]+) \|$", OBSERVABILITY, re.M
+    ):
         listed[kind], listed[f"{kind}_stale"] = (tuple(json.loads(f"[{age}]")) for age in ages)
     assert listed == DEFAULT_PRIORITIES

@@ -137,7 +137,7 @@ def test_a_readings_table_replays_scan_by_scan(cli, site, timed):
     header = "id,value,time" if timed else "id,value"
     (path := site.folder / "readings.csv").write_text("\n".join([header, *lines]))
     scans = replayed(cli, site, path)
-    assert max(site.error_pu(*pair) for pair in zip(scans, loads, strict=True)) < 1e-6
+    assert all(site.error_pu(*pair) < 1e-6 for pair in zip(scans, loads, strict=True))
     events = [[(event["state"], event["points"]) for event in scan["events"]] for scan in scans]
     assert events == [[], [("raised", ["pf7"])], [("cleared", ["pf7"])]]
 

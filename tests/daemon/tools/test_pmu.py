@@ -21,13 +21,13 @@ from gridtrackd.tools.pmu.frames import Command, Frame, FrameError, Kind, Splitt
 from gridtrackd.tools.pmu.layout import Layout, Phasor, Station, read_layout, write_layout
 from gridtrackd.tools.pmu.server import SimulatedStream
 from tests.support.broker import HOST, free_port, needs_mosquitto, wait_until
-from tests.support.cases import ROOT
 from tests.support.harness import Probe
+from tests.support.paths import SAMPLES
 from tests.support.process import Command as Process
 from tests.support.wire import phasor_run
 from tests.support.wire.memory_cap import needs_linux, output_under_cap
 
-CAPTURE = ROOT.parent / "shared" / "public-cases" / "c37118-four-pmus.bin"
+CAPTURE = SAMPLES / "public-cases" / "c37118-four-pmus.bin"
 SECOND = 1_766_200_000
 needs_tshark = pytest.mark.skipif(
     not (shutil.which("tshark") and shutil.which("text2pcap")), reason="needs tshark"
@@ -323,7 +323,7 @@ def test_the_simulators_channels_are_listed_and_slips_are_named(site, broker, cl
 
 @needs_mosquitto
 def test_phasors_go_from_the_simulator_through_the_bridge_to_estimates(tmp_path):
-    result = phasor_run.run(tmp_path, "case14", rate=25, seconds=2)
+    result = phasor_run.run(tmp_path, "case14", rate=25, seconds=5)
     assert result["readings_shed"] == result["readings_refused"] == 0
-    assert result["scans_settled"] > 0
+    assert result["scans_settled"] > 10
     assert result["final_error_pu"] < 0.01

@@ -2,13 +2,13 @@
 
 import json
 import time
-from pathlib import Path
 
 from tests.support.broker import wait_until
 from tests.support.harness import Daemon, Embedded, Probe, Site
+from tests.support.paths import ROOT
 
 TOKEN = "a-token-for-the-tests"
-STATIONS = Path(__file__).parents[3] / "config" / "ieee14-substations"
+STATIONS = ROOT / "config" / "ieee14-substations"
 
 
 def charted_scans(page):
@@ -21,7 +21,9 @@ def test_a_fault_is_found_acknowledged_and_suspended_and_all_outlasts_a_restart(
     header, *rows = table.read_text().splitlines()
     named = [f"{row},{'Harbour tie MW' if row.startswith('pf7,') else ''}" for row in rows]
     table.write_text("\n".join([f"{header},name", *named]))
-    site.configure(broker.port, http={"token": TOKEN}, estimator={"fresh_for_s": 600})
+    site.configure(
+        broker.port, http={"token": TOKEN}, estimator={"fresh_for_s": 600, "stale_after_s": 900}
+    )
     values, start = site.values(), int(time.time()) - 20
     faulty = values | {"pf7": values["pf7"] + 30, "p13": values["p13"] + 30}
 

@@ -5,7 +5,6 @@ import io
 import json
 from dataclasses import replace
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,8 +14,9 @@ from gridtrack.model.points import standard_plan
 from gridtrackd.web.dashboard import elements, scenes, station
 from gridtrackd.web.dashboard.grid import Grid
 from tests.support.harness import Embedded, Probe, Site
+from tests.support.paths import ROOT
 
-CONFIG = Path(__file__).parents[3] / "config"
+CONFIG = ROOT / "config"
 START = 1_790_000_000
 
 

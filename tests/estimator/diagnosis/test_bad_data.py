@@ -143,8 +143,10 @@ def test_no_good_member_of_a_critical_set_is_removed_and_the_bad_one_is_named(se
     members = [
         name for group in grid.estimate(grid.scan()).observability.critical_sets for name in group
     ]
-    assert members
+    named = set()
     for name in members:
         for alarm in grid.estimate(grid.scan(rng, **{name: 40}), false_alarm_rate=1e-4).alarms:
             assert name in alarm.points
             assert alarm.details["action"] == "kept" or alarm.points[0] == name
+            named.add(name)
+    assert len(named) > len(members) / 2

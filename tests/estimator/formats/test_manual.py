@@ -3,7 +3,8 @@ import re
 import pytest
 
 import gridtrack
-from tests.support.cases import EXAMPLE, ROOT, saved
+from tests.support.cases import EXAMPLE, saved
+from tests.support.paths import ROOT
 
 
 def test_the_tables_in_the_manual_work_together(tmp_path):

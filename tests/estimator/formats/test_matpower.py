@@ -7,13 +7,13 @@ from gridtrack import read_network
 from gridtrack.network.power_flow import power_flow
 from tests.support.cases import (
     EXAMPLE,
-    MATPOWER_DATA,
     THREE_BUSES,
     assert_same_columns,
     assert_same_network,
     refusal,
     saved,
 )
+from tests.support.paths import MATPOWER_DATA
 
 
 def written_rows(text, name):

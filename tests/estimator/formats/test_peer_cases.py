@@ -8,9 +8,10 @@ import pytest
 import gridtrack
 from gridtrack.formats import read_embedded
 from gridtrack.model.kinds import Kind
-from tests.support.cases import ROOT, saved
+from tests.support.cases import saved
+from tests.support.paths import SAMPLES
 
-CASES = ROOT / ".." / "shared" / "peer-cases"
+CASES = SAMPLES / "peer-cases"
 pytestmark = pytest.mark.skipif(not CASES.is_dir(), reason="the peers' cases are absent")
 
 

@@ -13,10 +13,11 @@ from gridtrack import read_network
 from gridtrack.formats.meters import Point, gather_points
 from gridtrack.model.kinds import Kind
 from gridtrack.network.power_flow import power_flow
-from tests.support.cases import ROOT, assert_same_network, refusal, saved
+from tests.support.cases import assert_same_network, refusal, saved
+from tests.support.paths import SAMPLES
 from tests.support.scenarios.steps import at_step, bank_at_step
 
-PUBLIC = ROOT.parent / "shared" / "public-cases"
+PUBLIC = SAMPLES / "public-cases"
 FILES = ["cgmes3-smallgrid.zip", "cgmes3-microgrid.zip", "IEEE_14_bus.raw", "simple-eu.uct"]
 FILES += ["IEEE_14_bus_nodeBreaker_rev35.raw"]
 BUILT = ["ieee14", "ieee57", "ieee118", "ieee300", "eurostag_tutorial_example1_network"]

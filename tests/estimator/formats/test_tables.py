@@ -12,14 +12,8 @@ from gridtrack.formats.text import read_text
 from gridtrack.model.kinds import Kind
 from gridtrack.model.points import standard_plan
 from gridtrack.timeline.stamps import parse_time
-from tests.support.cases import (
-    EXAMPLE,
-    MATPOWER_DATA,
-    THREE_BUSES,
-    assert_same_columns,
-    refusal,
-    saved,
-)
+from tests.support.cases import EXAMPLE, THREE_BUSES, assert_same_columns, refusal, saved
+from tests.support.paths import MATPOWER_DATA
 
 POINTS = """id,quantity,bus,branch,end,sigma
 Süd,v,1,,,0.004

@@ -7,7 +7,8 @@ from pypower.api import ppoption, runpf
 from gridtrack import read_network
 from gridtrack.formats.matpower.statements import run_case
 from gridtrack.network.power_flow import power_flow
-from tests.support.cases import EXAMPLE, MATPOWER_DATA, THREE_BUSES, saved
+from tests.support.cases import EXAMPLE, THREE_BUSES, saved
+from tests.support.paths import MATPOWER_DATA
 
 
 def pypower_solution(path):

@@ -29,5 +29,5 @@ def errors_outside(grid, inside_buses, load_scale, outages=0):
             outages -= 1
             studied = study.without(branch).state.terminal_mva[::2].real
             for k, guess in enumerate((studied, filed.truth[rows])):
-                flows[k] = max(flows[k], abs(guess - true.truth[rows])[is_own].max())
+                flows[k] = np.maximum(flows[k], abs(guess - true.truth[rows])[is_own].max())
     return voltages, flows

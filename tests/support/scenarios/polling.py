@@ -33,7 +33,6 @@ def walking_truth(grid, rng, seconds, per_root_s):
 class Error:
     row: int
     sigmas: float
-    start_s: float
     reports: list = field(default_factory=list)  # the times of its wrong readings
 
 
@@ -52,8 +51,8 @@ class Polling:
         self.gap_s = (ERROR_REPORTS + 2) * max(periods_s)
         starts = np.arange(60, self.seconds - self.gap_s, self.gap_s) if sizes else ()
         self.errors = [
-            Error(rng.integers(len(points)), sizes[k % len(sizes)] * rng.choice([-1, 1]), start)
-            for k, start in enumerate(starts)
+            Error(rng.integers(len(points)), sizes[k % len(sizes)] * rng.choice([-1, 1]))
+            for k in range(len(starts))
         ]
 
     def __iter__(self):

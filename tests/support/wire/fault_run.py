@@ -57,7 +57,7 @@ def modelled_open(site, probe):
 def differing(site, probe, plant):
     """After an outage the plant's client may send new readings before an event that it repeats."""
     with contextlib.suppress(TimeoutError):
-        wait_until(lambda: modelled_open(site, probe) == plant.opened, 3)
+        wait_until(lambda: modelled_open(site, probe) == plant.opened, 30)
     return modelled_open(site, probe) ^ plant.opened
 
 

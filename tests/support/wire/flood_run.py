@@ -44,9 +44,9 @@ class Source:
             packets.append(publish_packet("measurement", payload))
         self._hose.send(b"".join(packets))
 
-    def report_switch(self):
+    def report_switch(self, closed=b"true"):
         self.switch_events += 1
-        payload = b'{"closed":true,"time":%.1f}' % self.time
+        payload = b'{"closed":%s,"time":%.1f}' % (closed, self.time)
         self._hose.send(publish_packet(f"switch/{SWITCH}", payload, self.switch_events))
 
     def flood(self, rate, seconds):
@@ -57,6 +57,7 @@ class Source:
             if next(reports):
                 self.report_switch()
             time.sleep(0.005)
+        self.report_switch(b"false")  # the one whose loss in the queue would show
         return (self.scans - before) / elapsed
 
 
@@ -96,7 +97,7 @@ def run(folder, case, seconds, factor, limits=None):
         )
         current_after_s = time.monotonic() - ended
         with Probe(broker.port, ["estimate"]) as probe:
-            last = probe.scan(site.values(1.01), source.time + 1)
+            last = probe.scan(site.values(1.01, [SWITCH]), source.time + 1)
         metrics = site.metrics()
     sent = (source.scans + 1) * len(site.points)
     return {
@@ -112,12 +113,18 @@ def run(folder, case, seconds, factor, limits=None):
         "readings_never_received": int(sent - metrics["readings_received_total"]),
         "readings_shed": int(metrics["readings_shed_total"]),
         "readings_unaccounted": int(unaccounted_readings(metrics)),
-        "switch_events_lost": int(source.switch_events - metrics["switch_events_total"]),
+        "switch_events_lost": int(source.switch_events - metrics["switch_events_total"])
+        + len(last["inferred_positions"]),
         "current_again_after_s": round(current_after_s, 2),
-        "final_error_pu": float(site.error_pu(last, 1.01)),
+        "final_error_pu": float(site.error_pu(last, 1.01, [SWITCH])),
     }
 
 
 def passed(result):
-    faults = ("healthz_failures", "readings_unaccounted", "switch_events_lost")
+    faults = (
+        "healthz_failures",
+        "switch_events_lost",
+        "readings_unaccounted",
+        "readings_never_received",
+    )
     return not any(result[key] for key in faults) and result["final_error_pu"] < 1e-6

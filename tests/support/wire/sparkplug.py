@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from tests.support.cases import ROOT
+from tests.support.paths import ROOT
 
 TYPES = {"Int8": 1, "Int16": 2, "Int32": 3, "Int64": 4, "UInt32": 7, "UInt64": 8, "Float": 9}
 TYPES |= {"Double": 10, "Boolean": 11, "String": 12}
