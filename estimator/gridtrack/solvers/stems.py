@@ -43,9 +43,11 @@ def find_stems(
     model: Model, leaves: Leaves, flow_sigma_pu: float, first_constraint: int, factor: Factor
 ) -> Stems:
     """Those with a P and a Q meter, the loosest first."""
+    if model.node_count < _LEAST_NODES:
+        return NO_STEMS
     terminals, slots, rows, sums = leaves
     looseness = flow_sigma_pu * abs(model.parameters.impedance_pu[terminals // 2])
-    if model.node_count < _LEAST_NODES or not (is_loose := looseness > _LOOSE_RAD).any():
+    if not (is_loose := looseness > _LOOSE_RAD).any():
         return NO_STEMS
     row_of_slot = np.full(len(sums), -1)
     np.maximum.at(row_of_slot, rows[:, 1], rows[:, 0])

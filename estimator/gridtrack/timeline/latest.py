@@ -52,10 +52,10 @@ class Latest(Remembers):
         """From now on, and for the readings that are held: value = (reading − bias) / gain."""
         numbers, points = self.numbers, self.points
         numbers[_OFFSET], numbers[_SCALE] = (points.offset_pu - bias) / gain, points.to_pu / gain
-        numbers[_NOISE], self._is_corrected = noise, bias.any() or (gain != 1).any()
+        numbers[_NOISE] = noise
         convert(np.arange(len(points)), numbers)
         self.calibrated = points  # with the scales and offsets that turn `sent` into `value`
-        if self._is_corrected:
+        if bias.any() or (gain != 1).any():
             offset_pu, to_pu = numbers[_OFFSET].copy(), numbers[_SCALE].copy()
             self.calibrated = replace(points, offset_pu=offset_pu, to_pu=to_pu)
 
@@ -67,7 +67,7 @@ class Latest(Remembers):
     @property
     def raw_excess(self) -> Floats:
         """What the calibration has taken off each value."""
-        if not self._is_corrected:
+        if self.calibrated is self.points:
             return self._zeros
         return self.points.offset_pu + self.sent * self.points.to_pu - self.value
 
